@@ -1,0 +1,74 @@
+"""Reverse-mode derivatives of a scalar graph, with PyTorch's conventions at the kinks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+from diffinv.kernels.graph import Node, apply, const, ordered, where
+
+
+def sign(x: Node) -> Node:
+    return (x > 0).to("real") - (x < 0).to("real")
+
+
+def _split(cotangent: Node, wins: Node, tie: Node) -> tuple[Node, Node]:
+    half = where(tie, 0.5 * cotangent, cotangent)
+    return where(wins | tie, half, 0.0), where(wins, 0.0, half)
+
+
+def _power(g: Node, y: Node, base: Node, exponent: Node) -> tuple[Node, Node]:
+    by_base = g * exponent * apply("pow", base, exponent - 1)
+    return by_base, where(base.equals(0), 0.0, g * y * apply("log", base))
+
+
+# Each rule maps (cotangent, result, *arguments) to the cotangents of the arguments.
+_RULES: dict[str, Callable[..., tuple[Node | None, ...]]] = {
+    "add": lambda g, y, a, b: (g, g),
+    "sub": lambda g, y, a, b: (g, -g),
+    "mul": lambda g, y, a, b: (g * b, g * a),
+    "neg": lambda g, y, a: (-g,),
+    "recip": lambda g, y, a: (-(g * y) * y,),
+    "sqrt": lambda g, y, a: (0.5 * g / y,),
+    "abs": lambda g, y, a: (g * sign(a),),
+    "sin": lambda g, y, a: (g * apply("cos", a),),
+    "cos": lambda g, y, a: (-(g * apply("sin", a)),),
+    "exp": lambda g, y, a: (g * y,),
+    "expm1": lambda g, y, a: (g * (y + 1),),
+    "log": lambda g, y, a: (g / a,),
+    "log1p": lambda g, y, a: (g / (1 + a),),
+    "tanh": lambda g, y, a: (g * (1 - y * y),),
+    "asin": lambda g, y, a: (g / apply("sqrt", 1 - a * a),),
+    "erf": lambda g, y, a: (g * (2 / math.sqrt(math.pi)) * apply("exp", -(a * a)),),
+    "atan2": lambda g, y, a, b: (g * b / (a * a + b * b), -(g * a) / (a * a + b * b)),
+    "pow": _power,
+    "maximum": lambda g, y, a, b: _split(g, a > b, a.equals(b)),
+    "minimum": lambda g, y, a, b: _split(g, a < b, a.equals(b)),
+    "where": lambda g, y, c, a, b: (None, where(c, g, 0.0), where(c, 0.0, g)),
+}
+_FLAT = {"detach", "floor", "round", "cast", "const", "leaf"}
+
+
+def vjp(seeds: Iterable[tuple[Node, Node]], inputs: Sequence[Node]) -> list[Node]:
+    """The cotangents of `inputs`, which are leaves, given (output, cotangent) pairs."""
+    seeds = list(seeds)
+    order = ordered(output for output, _ in seeds)
+    active = set(inputs)
+    for node in order:
+        if node.kind == "real" and node.op not in _FLAT and not active.isdisjoint(node.args):
+            active.add(node)
+
+    cotangents: dict[Node, Node] = {}
+
+    def accumulate(node: Node, term: Node | None) -> None:
+        if term is not None and node in active and not term.is_(0):
+            cotangents[node] = cotangents[node] + term if node in cotangents else term
+
+    for output, cotangent in seeds:
+        accumulate(output, cotangent)
+    for node in reversed(order):
+        if node in cotangents and node.args:
+            terms = _RULES[node.op](cotangents[node], node, *node.args)
+            for arg, term in zip(node.args, terms, strict=True):
+                accumulate(arg, term)
+    return [cotangents.get(node, const(0)) for node in inputs]
