@@ -1,0 +1,1 @@
+"""Questions about inverters that build on projection and simulation."""

@@ -1,0 +1,1 @@
+"""Controllers: one small file each, on the interface in `base`."""

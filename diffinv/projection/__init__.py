@@ -1,0 +1,1 @@
+"""The feasible region of an inverter, and projections onto it."""

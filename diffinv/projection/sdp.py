@@ -1,0 +1,1 @@
+SDPProjection = tracking_layer = None

@@ -1,0 +1,1 @@
+"""The closed loop, and the two engines that integrate it."""

@@ -1,0 +1,2 @@
+def settled(problem):
+    return problem

@@ -1,0 +1,1 @@
+"""The fused engine: whole trajectories in one kernel, generated from the traced loop."""

@@ -1,0 +1,222 @@
+"""Compile, cache and launch the fused kernels, as one differentiable PyTorch operation."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffinv.kernels.aten import UntraceableError
+from diffinv.kernels.backend import Kernel, compile_kernel, obstacle
+from diffinv.kernels.verify import Verified
+from diffinv.simulation.fused.backward import TAPED_COUNTS, backward_program, taped_reals
+from diffinv.simulation.fused.equations import Equations, structure, trace_loop
+from diffinv.simulation.fused.forward import forward_program
+from diffinv.simulation.fused.rules import RULES
+from diffinv.simulation.fused.stepper import Stepper
+from diffinv.simulation.loop import SAMPLED
+from diffinv.simulation.problem import Problem
+from diffinv.simulation.scores import Outcome
+
+_LARGEST_TRACE = 20_000  # operations; beyond this, compiling takes minutes
+_CPU_WINDOW = 1024  # steps: a block's tape then stays in a core's own cache
+_DIFFERENTIABLE = 7  # the leading fields of an Outcome
+_by_structure: dict[Hashable, Kernels] = {}
+_by_signature: dict[Hashable, Kernels] = {}
+
+
+class Kernels:
+    """The kernels of one loop, rule, dtype and kind of device, each compiled when first used."""
+
+    def __init__(self, equations: Equations, solver: str, dtype: torch.dtype, device: str) -> None:
+        self.equations, self.rule, self.dtype, self.device = equations, RULES[solver], dtype, device
+        self.backward = functools.cache(self._backward)
+        self.verified = Verified("this closed loop")
+        stepper = self.stepper()
+        self.checkpoint_rows, self.taped = stepper.checkpoint_rows(), len(taped_reals(stepper))
+
+    def stepper(self) -> Stepper:
+        return Stepper(self.equations, self.rule, compensated=self.dtype == torch.float32)
+
+    @functools.cached_property
+    def forward(self) -> Kernel:
+        return compile_kernel(forward_program(self.stepper()), self.dtype, self.device)
+
+    def _backward(self, wanted: frozenset[str]) -> Kernel:
+        return compile_kernel(backward_program(self.stepper(), wanted), self.dtype, self.device)
+
+
+def prepare(problem: Problem) -> Kernels:
+    """The kernels for a problem; an `UntraceableError` says why there can be none."""
+    solver = problem.settings.solver
+    if solver not in RULES:
+        raise UntraceableError(f"its solvers are rk4 and dopri5, not {solver}")
+    if reason := obstacle(list(problem.tensors.values())):
+        raise UntraceableError(reason)
+    variant = (solver, problem.batch.dtype, problem.batch.device.type)
+    key = structure(problem)
+    kernels = _by_structure.get((key, variant))
+    if kernels is None:
+        if sum(problem.tensors[name].numel() for name in problem.weights) > _LARGEST_TRACE // 4:
+            raise UntraceableError(f"it has more than {_LARGEST_TRACE // 4:,} weights")
+        equations = trace_loop(problem)
+        if equations.at.size > _LARGEST_TRACE:
+            raise UntraceableError(f"it has more than {_LARGEST_TRACE:,} operations")
+        signature = (equations.signature, variant)
+        kernels = _by_signature.get(signature) or Kernels(equations, *variant)
+        _by_signature[signature] = kernels
+        if key is not None:
+            _by_structure[key, variant] = kernels
+    return kernels
+
+
+def run(kernels: Kernels, problem: Problem) -> Outcome:
+    tensors = problem.tensors.values()
+    if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
+        return Outcome(*_Simulation.apply(kernels, problem, *tensors))
+    return _Launch(kernels, problem).forward(capacity=0)
+
+
+class _Launch:
+    """The buffers of one run."""
+
+    def __init__(self, kernels: Kernels, problem: Problem) -> None:
+        batch, settings = problem.batch, problem.settings
+        self.kernels, self.size, self.weights = kernels, batch.size, problem.weights
+        self.like, self.adaptive = batch.tensor(settings.dt), settings.rtol is not None
+        self.buffers = {
+            name: x.detach().reshape(-1) if name in problem.weights else x
+            for name, x in problem.tensors.items()
+        }
+        self.buffers |= {
+            "dt": self.like,
+            "rtol": batch.tensor(settings.rtol or 0.0),
+            "whole": torch.from_numpy(problem.whole).to(batch.device),
+        }
+        segments = len(problem.whole) - 1
+        steps = settings.steps // (16 if self.adaptive else 1) + segments  # a guess if adaptive
+        # Tape and checkpoints balance at √steps, which matters when each thread has its own.
+        window = max(math.isqrt(steps), _CPU_WINDOW if batch.device.type == "cpu" else 32)
+        self.likely_windows = segments + steps // window + 1
+        self.operations = steps * 4 * kernels.equations.at.size
+        self.integers = {
+            "segments": segments,
+            "samples": settings.samples,
+            "stride": settings.stride,
+            "max_steps": settings.max_steps,
+            "window": window,
+        }
+
+    def forward(self, capacity: int) -> Outcome:
+        """Run, keeping checkpoints for up to `capacity` windows."""
+        like, size, samples = self.like, self.size, self.integers["samples"]
+        self.integers["capacity"] = capacity
+        reals, counts = self.kernels.checkpoint_rows
+        self.buffers |= {
+            "checkpoints": like.new_empty((max(1, capacity * reals), size if capacity else 1)),
+            "checkpoint_counts": like.new_empty(
+                (max(1, capacity * counts), size if capacity else 1), dtype=torch.int32
+            ),
+            "windows": like.new_empty(size, dtype=torch.int32),
+        }
+        # A CPU block writes along its scenarios' own rows; a GPU's threads write side by side.
+        order = (0, 1, 2) if like.is_cpu else (1, 2, 0)
+        series = [
+            torch.empty_permuted(
+                shape, [d for d in order if d < len(shape)], dtype=like.dtype, device=like.device
+            )
+            for shape in [(size, samples, 2)] * 2 + [(size, samples)] * 3
+        ]
+        metrics = {
+            name: like.new_empty(size, dtype=torch.int32 if name == "status" else like.dtype)
+            for name in Outcome._fields[len(series) :]
+        }
+        if size:
+            outputs = dict(zip(SAMPLED, _columns(series), strict=True)) | metrics
+            self.kernels.forward(size, self.buffers | outputs, self.integers, {}, self.operations)
+        self.buffers["status"] = metrics["status"].clone() if capacity else metrics["status"]
+        return Outcome(*series, **metrics)
+
+    def backward(
+        self, wanted: dict[str, Tensor], cotangents: Sequence[Tensor | None]
+    ) -> dict[str, Tensor]:
+        if not self.size:
+            return {name: torch.zeros_like(x) for name, x in wanted.items()}
+        windows = int(self.buffers["windows"].max())
+        if windows > self.integers["capacity"]:
+            self.forward(capacity=windows)
+        zero = self.like.new_zeros(())
+        seeds = [zero.expand(1, 1, 2) if g is None else g for g in cotangents[:2]]
+        seeds += [zero.expand(1, 1) if g is None else g for g in cotangents[2:5]]
+        seeds = _columns(seeds) + [zero if g is None else g for g in cotangents[5:_DIFFERENTIABLE]]
+        gradients = {
+            name: zero.new_zeros(
+                (*((x.numel(),) if name in self.weights else x.shape[:-1]), self.size)
+            )
+            for name, x in wanted.items()
+        }
+        named = dict(zip([*SAMPLED, "peak_load", "tracking"], seeds, strict=True)) | gradients
+        window = self.integers["window"]
+        self.kernels.backward(frozenset(wanted))(
+            self.size,
+            self.buffers | {f"d.{name}": x for name, x in named.items()},
+            self.integers,
+            {"tape": window * self.kernels.taped, "tape_counts": window * len(TAPED_COUNTS)},
+            4 * self.operations,
+        )
+        return {
+            name: g.sum(-1).view_as(wanted[name])
+            if name in self.weights
+            else g.sum_to_size(wanted[name].shape)
+            for name, g in gradients.items()
+        }
+
+
+def _columns(series: list[Tensor]) -> list[Tensor]:
+    """Current, voltage, P, Q and V² as the seven (samples, scenarios) views that kernels index."""
+    return [*series[0].permute(2, 1, 0), *series[1].permute(2, 1, 0), *(x.T for x in series[2:])]
+
+
+class _Simulation(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, kernels: Kernels, problem: Problem, *tensors: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.launch, ctx.names = _Launch(kernels, problem), list(problem.tensors)
+        outcome = ctx.launch.forward(ctx.launch.likely_windows)
+        ctx.save_for_backward(*tensors)
+        ctx.set_materialize_grads(False)
+        ctx.mark_non_differentiable(*outcome[_DIFFERENTIABLE:])
+        return tuple(outcome)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        inputs = dict(zip(ctx.names, ctx.saved_tensors, strict=True))
+        seeds = [g for g in cotangents if g is not None]
+        if obstacle([ctx.launch.like, *seeds]):
+            raise RuntimeError(
+                'The fused engine has no batched gradients; use engine="torchdiffeq".'
+            )
+        needed = zip(inputs.items(), ctx.needs_input_grad[2:], strict=True)
+        with torch.no_grad():
+            gradients = ctx.launch.backward(dict(item for item, need in needed if need), cotangents)
+        if torch.is_grad_enabled():
+            sources = [*inputs.values(), *seeds]
+            gradients = {name: _FirstOrder.apply(g, *sources) for name, g in gradients.items()}
+        return None, None, *(gradients.get(name) for name in inputs)
+
+
+class _FirstOrder(torch.autograd.Function):
+    """Passes a gradient on, and objects if that is differentiated in its turn."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> None:
+        raise RuntimeError('The fused engine has first derivatives only; use engine="torchdiffeq".')

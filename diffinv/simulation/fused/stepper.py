@@ -1,0 +1,345 @@
+"""The stepping code that the fixed and the adaptive rule, forward and backward, all share.
+
+The lanes of a block are always in the same segment, but each has its own clock in it: `step`
+whole steps of dt and a `fraction` of one. A *window* is a bounded run of steps in one segment;
+the backward kernel replays one window at a time from a checkpoint.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+from diffinv.kernels.functions import assuming_small_angles
+from diffinv.kernels.graph import Function, Node, apply, at_least, at_most, const, polynomial, where
+from diffinv.kernels.program import Program, Variable
+from diffinv.kernels.trace import element
+from diffinv.simulation.fused.equations import Equations
+from diffinv.simulation.fused.rules import Rule, Vector, combination, crest
+from diffinv.simulation.scores import TRACKING_SIZE, Status
+from diffinv.simulation.settings import MOST_PARTS
+
+_SHORTEST = 1e-7  # of the longest step: an adaptive one that shrinks below this has failed
+_LARGEST_CRUISER = 500  # operations; larger equations gain too little to be compiled twice
+
+
+class Step(NamedTuple):
+    """One step as a differentiable function of where it starts."""
+
+    span: Node  # in units of dt
+    h: Node
+    elapsed: Node  # at its end
+    whole: Node
+    fraction: Node
+    state: Vector  # with the tracking error last
+    lost: Vector  # what rounding took from the state, to be added to the next step
+    start: dict[str, Node]
+    end: dict[str, Node]
+    stages: list[Vector]
+    dense: list[Vector]
+
+
+class Move(NamedTuple):
+    """A step, and what was decided about it."""
+
+    step: Step
+    before: dict[str, Node]
+    moved: Node
+    share: Node  # of the way to the next stop; zero for a lane that did not move
+    crest: Node  # the share of the step at which its current is largest
+    rises: Node  # that current is the peak so far
+    finished: Node  # the run ends with this step
+    routine: bool  # a whole step of dt, with no sample due and nothing to tally
+
+
+class Stepper:
+    def __init__(self, equations: Equations, rule: Rule, compensated: bool) -> None:
+        self.equations, self.rule, self.adaptive = equations, rule, bool(rule.errors)
+        self.program = k = Program()
+        self.states = [f"state.{i}" for i in range(equations.states)]
+        self.dt = k.load("dt")
+        self.constants = {
+            name: k.load(name)
+            for name in equations.used
+            if name.startswith(("inverter", "plant", "controller")) and "[" not in name
+        }
+        for name, shape in equations.weights.items():
+            for i in range(math.prod(shape)):
+                self.constants[element(name, i)] = k.load(name, i, layout="shared")
+        start = {name: k.load(name) for name in self.states} | {"tracking": const(0)}
+        # In float32 a slow state stops moving once its increments fall below half a digit.
+        self.losses = [f"lost.{name}" for name in start] if compensated else []
+        start |= dict.fromkeys([*self.losses, "fraction", "proposal"], const(0))
+        start |= dict.fromkeys(["step", "row", "status", "attempts"], const(0, "int"))
+        start |= {"peak": const(-1), "done": const(True, "bool")}
+        self.carry = {name: k.variable(value) for name, value in start.items()}
+        self.index = k.variable(0, "index")  # of the segment
+        self.fresh = k.variable(True, "bool")  # the window opens its segment
+
+    def checkpoint(self, window: Node, restore: bool) -> None:
+        variables = [*self.carry.values(), self.index, self.fresh]
+        for name, is_real in (("checkpoints", True), ("checkpoint_counts", False)):
+            chosen = [v for v in variables if (v.kind == "real") == is_real]
+            for i, variable in enumerate(chosen):
+                row = window * len(chosen) + i
+                if restore:
+                    variable.set(self.program.load(name, row, kind=variable.kind))
+                else:
+                    self.program.store(name, row, variable.get())
+
+    def checkpoint_rows(self) -> tuple[int, int]:
+        reals = sum(variable.kind == "real" for variable in self.carry.values())
+        return reals, len(self.carry) + 2 - reals
+
+    def open_window(self) -> tuple[Vector, Node]:
+        """Load the segment. Returns the state before any sampled update, and where one is due."""
+        k, carry, index, fresh = self.program, self.carry, self.index.get(), self.fresh.get()
+        names = {"segment.start", *(n for n in self.equations.used if n.startswith("segment"))}
+        self.segment = {name: k.load(name, index) for name in sorted(names)}
+        self.opens, self.closes = (
+            (k.load("whole", index + i, kind="int"), k.load("fraction", index + i)) for i in (0, 1)
+        )
+        for name, value in zip(("step", "fraction"), self.opens, strict=True):
+            carry[name].set(where(fresh, value, carry[name].get()))
+        carry["done"].set(carry["done"].get() & ~fresh)
+        state = [carry[name].get() for name in self.states]
+        due = const(False, "bool")
+        if self.equations.update is not None:
+            due = fresh & (k.load("segment.tick", index) > 0) & self.active()
+            with k.if_any(due):
+                for name, old, new in zip(self.states, state, self.updated(state), strict=True):
+                    carry[name].set(where(due, new, old))
+        return state, due
+
+    def close_window(self) -> None:
+        self.fresh.set(const(True, "bool"))
+        with self.program.if_any(self.active()):
+            self.fresh.set(const(False, "bool"))
+        self.index.add(self.fresh.get().to("index"))
+
+    def active(self) -> Node:
+        return ~self.carry["done"].get() & self.carry["status"].get().equals(0)
+
+    def arguments(self, state: Vector, elapsed: Node) -> dict[str, Node]:
+        named = dict(zip(self.states, state, strict=False))
+        return self.constants | self.segment | named | {"elapsed": elapsed}
+
+    def at(self, state: Vector, elapsed: Node) -> dict[str, Node]:
+        return self.equations.at(self.arguments(state, elapsed))
+
+    def updated(self, state: Vector) -> Vector:
+        update = self.equations.update
+        return state if update is None else list(update(self.arguments(state, const(0))).values())
+
+    def rates(self, values: dict[str, Node]) -> Vector:
+        return [values[f"rate.{i}"] for i in range(len(self.states) + 1)]
+
+    def elapsed(self, whole: Node, fraction: Node) -> Node:
+        return ((whole - self.opens[0]).to("real") + (fraction - self.opens[1])) * self.dt
+
+    def remaining(self, whole: Node, fraction: Node) -> Node:
+        """Steps of dt to the next stop: the segment's end, or for the fixed rule the grid."""
+        if self.adaptive:
+            return (self.closes[0] - whole).to("real") + (self.closes[1] - fraction)
+        return where(whole.equals(self.closes[0]), self.closes[1], 1.0) - fraction
+
+    def step(
+        self,
+        now: dict[str, Node],
+        share: Node | None,
+        first: Vector | None = None,
+        at: Callable[[Vector, Node], dict[str, Node]] | None = None,
+    ) -> Step:
+        """Go that share of the way to the next stop; with None, a whole step from the grid."""
+        at, whole, fraction = at or self.at, now["step"], now["fraction"]
+        span = const(1) if share is None else share * self.remaining(whole, fraction)
+        position, arrives = fraction + span, (const(1) if share is None else share).equals(1)
+        if share is None:
+            new_whole, new_fraction = whole + 1, fraction
+        elif self.adaptive:
+            span, passed = (
+                position - fraction,
+                apply("floor", position),
+            )  # as far as the clock moves
+            new_whole = where(arrives, self.closes[0], whole + passed.to("int"))
+            new_fraction = where(arrives, self.closes[1], position - passed)
+        else:
+            crosses = arrives & ~whole.equals(self.closes[0])
+            new_whole, new_fraction = whole + crosses.to("int"), where(crosses, 0.0, position)
+        h, begun = span * self.dt, self.elapsed(whole, fraction)
+        old = [now[name] for name in (*self.states, "tracking")]
+        start = at(old, begun)
+        stages = self.rule.stages(
+            lambda state, gone: self.rates(at(state, begun + gone * h)),
+            old,
+            first or self.rates(start),
+            h,
+        )
+        if self.losses:
+            gains = combination(stages, self.rule.weights, h, [now[name] for name in self.losses])
+            new = [x + gain for x, gain in zip(old, gains, strict=True)]
+            lost = [gain - (y - x) for x, y, gain in zip(old, new, gains, strict=True)]
+        else:
+            new, lost = combination(stages, self.rule.weights, h, old), []
+        elapsed = self.elapsed(new_whole, new_fraction)
+        end = at(new, elapsed)
+        stages.append(self.rates(end))
+        dense = (
+            self.rule.dense(old[:-1], new, stages, h) if self.adaptive else [[x] for x in new[:-1]]
+        )
+        return Step(span, h, elapsed, new_whole, new_fraction, new, lost, start, end, stages, dense)
+
+    def within(self, dense: list[Vector], share: Node, h: Node, end: Node) -> dict[str, Node]:
+        """The loop at some share of a step."""
+        return self.at([polynomial(part, share) for part in dense], end - (1 - share) * h)
+
+    def sample_share(self, row: Node, now: dict[str, Node], span: Node) -> Node:
+        if not self.adaptive:
+            return const(1)
+        ahead = (row * self.count("stride") - now["step"]).to("real") - now["fraction"]
+        inside = (row < self.count("samples") - 1) & (span > 0)
+        return where(inside, ahead / where(inside, span, 1.0), 1.0)
+
+    def sample_due(self, move: Move) -> Node:
+        row, last = self.carry["row"].get(), self.count("samples") - 1
+        regular = (row < last) & (row * self.count("stride") <= move.step.whole)
+        return move.moved & (regular | (row.equals(last) & move.finished))
+
+    def count(self, name: str) -> Node:
+        return self.program.integer(name).to("int")
+
+    def march(
+        self,
+        after_step: Callable[[Move, Node], None],
+        eventful: Callable[[Step], Node] = lambda _: const(False, "bool"),
+    ) -> Variable:
+        """Step through one window, calling `after_step(move, iteration)`. Returns the count."""
+        k, carry = self.program, self.carry
+        clock = self.elapsed(carry["step"].get(), carry["fraction"].get())
+        start = self.at([carry[name].get() for name in self.states], clock)
+        self.latest = [k.variable(x) for x in self._handed_on(start)]
+        self.runaway, self.rtol = k.hold(start["runaway_load"]), k.load("rtol")
+        self.longest = k.hold(start["longest_step"] / self.dt)
+        self.iteration = k.variable(0, "index")
+        with k.loop():
+            if not self.adaptive and self.equations.at.size < _LARGEST_CRUISER:
+                for function in (assuming_small_angles(self.equations.at), self.equations.at):
+                    if function is not None:
+                        self._cruise(function, after_step, eventful)
+            k.continue_while(self.active() & (self.iteration.get() < k.integer("window")))
+            after_step(self._any_step(), self.iteration.get())
+            self.iteration.add(1)
+        return self.iteration
+
+    def _handed_on(self, values: dict[str, Node]) -> Vector:
+        """What one step's end gives the next step's start."""
+        return [*self.rates(values), values.get("stiffness", const(0))]
+
+    def _sound(self, step: Step) -> Node:
+        return (step.end["load"] <= self.runaway) & (step.end["error"] < math.inf)
+
+    def _cruise(
+        self,
+        function: Function,
+        after_step: Callable[[Move, Node], None],
+        eventful: Callable[[Step], Node],
+    ) -> None:
+        """Take routine steps, bit for bit as `_any_step` would, in a loop with far less in it."""
+        k, active = self.program, self.active()
+        sample = self.carry["row"].get() * self.count("stride")
+        until = where(self.carry["fraction"].get() > 0, 0, at_most(self.closes[0], sample - 1))
+        wide: list[Node] = []  # the first is of the start, whose rates are known already
+
+        def at(state: Vector, elapsed: Node) -> dict[str, Node]:
+            values = function(self.arguments(state, elapsed))
+            wide.append(values.get("wide", const(False, "bool")))
+            return values
+
+        with k.loop():
+            now = {name: variable.get() for name, variable in self.carry.items()}
+            now["fraction"] = const(0)
+            *first, stiffness = (variable.get() for variable in self.latest)
+            k.continue_while(active & (self.iteration.get() < k.integer("window")))
+            k.leave_if(active & ((now["step"] >= until) | (stiffness * self.dt > 1)))
+            step = self.step(now, None, first, at)
+            irregular = functools.reduce(
+                operator.or_, wide[1:], ~self._sound(step) | eventful(step)
+            )
+            k.leave_if(active & irregular)
+            rises = self._take(step, now, active, active, step.end["load"])
+            for variable, value in zip(self.latest, self._handed_on(step.end), strict=True):
+                variable.set(value)
+            never = const(False, "bool")
+            move = Move(step, now, active, active.to("real"), const(1), rises, never, True)
+            after_step(move, self.iteration.get())
+            self.iteration.add(1)
+
+    def _take(self, step: Step, now: dict[str, Node], taken: Node, sound: Node, load: Node) -> Node:
+        """Store a step's result. Returns where its `load` is a new peak."""
+        names = [*self.states, "tracking", *self.losses, "step"]
+        for name, value in zip(names, [*step.state, *step.lost, step.whole], strict=True):
+            self.carry[name].set(where(taken, value, now[name]))
+        rises = sound & (load > now["peak"])
+        self.carry["peak"].set(where(rises, load, now["peak"]))
+        return rises
+
+    def _any_step(self) -> Move:
+        carry, active = self.carry, self.active()
+        now = {name: variable.get() for name, variable in carry.items()}
+        *first, stiffness = latest = [variable.get() for variable in self.latest]
+        remaining = self.remaining(now["step"], now["fraction"])
+        if self.adaptive:
+            length = where(
+                now["proposal"] > 0, at_most(now["proposal"], self.longest), self.longest / 8
+            )
+            share = where(remaining <= 1.01 * length, 1.0, length / remaining)
+            step = self.step(now, share, first)
+            accepted, stuck = self._control(step, now, length, active)
+            # A trial that blows up is tried again shorter, until it can shrink no further.
+            diverged = ~self._sound(step) & (accepted | stuck)
+            top, done = crest(*step.dense[:2]), share.equals(1)
+        else:
+            share = const(1)
+            if "stiffness" in self.equations.at.outputs:
+                share = 1 / at_least(-apply("floor", -(remaining * self.dt * stiffness)), 1.0)
+            step = self.step(now, share, first)
+            accepted, stuck = const(True, "bool"), stiffness * self.dt > MOST_PARTS
+            diverged = ~self._sound(step) & ~stuck
+            top, done = const(1), share.equals(1) & now["step"].equals(self.closes[0])
+        failure = where(
+            diverged, Status.DIVERGED, where(stuck, Status.OUT_OF_STEPS, const(0, "int"))
+        )
+        taken = active & accepted
+        moved = taken & failure.equals(0)
+        load = self.within(step.dense, top, step.h, step.elapsed)["load"]
+        rises = self._take(step, now, taken, moved, load)
+        carry["fraction"].set(where(taken, step.fraction, now["fraction"]))
+        carry["done"].set(where(taken, done, now["done"]))
+        carry["status"].set(where(active, failure, now["status"]))
+        for variable, new, old in zip(self.latest, self._handed_on(step.end), latest, strict=True):
+            variable.set(where(accepted, new, old))
+        finished = done & (self.index.get() + 1).equals(self.program.integer("segments"))
+        return Move(step, now, moved, where(moved, share, 0.0), top, rises, finished, False)
+
+    def _control(
+        self, step: Step, now: dict[str, Node], length: Node, active: Node
+    ) -> tuple[Node, Node]:
+        """Propose the next step. Returns whether this one passes, and whether to give up."""
+        sizes = [step.end[f"size.{i}"] for i in range(len(self.states))]
+        sizes.append(TRACKING_SIZE + abs(step.state[-1]))
+        errors = combination(step.stages, self.rule.errors, step.h)
+        ratios = (abs(error) / size for error, size in zip(errors, sizes, strict=True))
+        worst = functools.reduce(lambda a, b: apply("maximum", a, b), ratios) / self.rtol
+        accepted = worst <= 1
+        eighth_root = functools.reduce(lambda x, _: apply("sqrt", x), range(3), worst)
+        factor = 0.9 / (eighth_root * apply("sqrt", eighth_root))  # 3/16 is as good as 1/5
+        proposal = step.span * where(factor > 0.2, at_most(factor, 5.0), 0.2)
+        # A step cut short by the segment's end says nothing against the length proposed.
+        proposal = where(accepted & (step.span < 0.99 * length), length, proposal)
+        self.carry["proposal"].set(where(active, proposal, now["proposal"]))
+        self.carry["attempts"].set(now["attempts"] + active.to("int"))
+        exhausted = now["attempts"] >= self.count("max_steps")
+        return accepted, exhausted | ~(proposal > _SHORTEST * self.longest)

@@ -1,0 +1,177 @@
+"""The torchdiffeq engine: any controller, any device, derivatives of any order.
+
+Time is cut into short stretches. Each is recomputed in the backward pass, and is a call of its
+own to `odeint`, whose cost for a gradient grows with the square of its outputs.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffinv.recompute import recomputed
+from diffinv.simulation.legs import Integrator, Leg, Progress, TooManyStepsError
+from diffinv.simulation.loop import SAMPLED
+from diffinv.simulation.problem import Problem
+from diffinv.simulation.scores import LARGEST_STATE, Outcome, Status, Tally
+from diffinv.values import anywhere, is_plain
+
+_STRETCH = 32
+
+
+def run(problem: Problem) -> Outcome:
+    try:
+        outcome = _integrate(problem)
+    except TooManyStepsError:
+        return _by_halves(problem)
+    failed = outcome.status != Status.OK
+    if not (outcome.tracking.requires_grad and is_plain(failed) and anywhere(failed)):
+        return outcome
+    # A failed scenario's NaN would reach shared gains as 0·NaN, so the rest run again without it.
+    chosen = torch.nonzero(~failed)[:, 0]
+    clean = _integrate(problem.subset(chosen))
+    return Outcome(
+        *(x.detach().index_copy(0, chosen, y) for x, y in zip(outcome, clean, strict=True))
+    )
+
+
+def _by_halves(problem: Problem) -> Outcome:
+    """Adaptive solvers give up on a whole batch; find the scenarios that are to blame."""
+    size, like = problem.batch.size, problem.tensors["state.0"].detach()
+    if size > 1:
+        halves = [
+            run(problem.subset(half)) for half in torch.arange(size, device=like.device).chunk(2)
+        ]
+        return Outcome(*map(torch.cat, zip(*halves, strict=True)))
+    samples = like.new_full((problem.settings.samples, len(SAMPLED), 1), math.nan)
+    status = torch.full_like(like, Status.OUT_OF_STEPS, dtype=torch.int32)
+    return _outcome(
+        samples, like, like, status, Tally(*[torch.zeros_like(like)] * len(Tally._fields))
+    )
+
+
+def _outcome(
+    samples: Tensor, peak: Tensor, tracking: Tensor, status: Tensor, tally: Tally
+) -> Outcome:
+    by_scenario = samples.permute(2, 0, 1)
+    parts = (by_scenario[..., :2], by_scenario[..., 2:4], *by_scenario[..., 4:].unbind(-1))
+    return Outcome(*(part.contiguous() for part in parts), peak, tracking, status, *tally)  # type: ignore[call-arg]
+
+
+def _integrate(problem: Problem) -> Outcome:
+    names = list(problem.tensors)
+    stiff, hidden = _probe(problem)
+    state = list(problem.group("state").values())
+    zero = torch.zeros_like(state[0])
+    first = problem.equations().at(state, problem.segment(0), zero)
+    progress = Progress(
+        torch.stack([*state, zero]),
+        first.reading().load,
+        torch.zeros_like(zero, dtype=torch.int32),
+        torch.stack([zero] * len(Tally._fields)),
+    )
+    samples = [torch.stack([x.expand_as(zero) for x in first.sample()])[None]]
+    budget = _Budget(problem.settings.max_steps)
+    for legs in _stretches(problem):
+
+        def advance(*values: Tensor, legs: list[Leg] = legs) -> tuple[Tensor, ...]:
+            tensors = dict(zip(names, values[len(Progress._fields) :], strict=True))
+            integrator = Integrator(problem.with_tensors(tensors), stiff, budget.spender(legs))
+            after, saved = integrator.run(Progress(*values[: len(Progress._fields)]), legs)
+            return *after, saved
+
+        inputs = (*progress, *problem.tensors.values())
+        *after, saved = advance(*inputs) if hidden else recomputed(advance, *inputs)
+        progress = Progress(*after)
+        samples.append(saved)
+    bounded = (progress.state.abs() < LARGEST_STATE).all(0)
+    status = torch.where(bounded | (progress.status != 0), progress.status, Status.DIVERGED.value)
+    tally = Tally(*progress.tally.detach())
+    return _outcome(torch.cat(samples), progress.peak, progress.state[-1], status, tally)
+
+
+class _Budget:
+    """Counts adaptive steps, but not again when a stretch is recomputed."""
+
+    def __init__(self, steps: int) -> None:
+        self._left, self._seen = steps, set[int]()
+
+    def spender(self, legs: list[Leg]) -> Callable[[], None]:
+        again = id(legs) in self._seen and torch.is_grad_enabled()
+        self._seen.add(id(legs))
+
+        def spend() -> None:
+            self._left -= not again
+            if self._left < 0:
+                raise TooManyStepsError
+
+        return spend
+
+
+class _Probe(NamedTuple):
+    stiff: bool  # the controller asks for shorter steps
+    hidden: bool  # it has random or differentiable inputs that recomputing would not see
+
+
+def _probe(problem: Problem) -> _Probe:
+    detached = problem.with_tensors({name: x.detach() for name, x in problem.tensors.items()})
+    state = list(detached.group("state").values())
+    loop, segment = detached.equations(), detached.segment(0)
+    before = torch.get_rng_state() if is_plain(state[0]) else None
+    instant = loop.at(state, segment, segment["start"])
+    results = instant.rates() + (instant.updated() if "tick" in segment else [])
+    random = before is not None and not torch.equal(before, torch.get_rng_state())
+    hidden = random or any(x.requires_grad for x in results) or not is_plain(state[0])
+    return _Probe(instant.stiffness() is not None, hidden)
+
+
+def _stretches(problem: Problem) -> Iterator[list[Leg]]:
+    legs: list[Leg] = []
+    for leg in _legs(problem):
+        legs.append(leg)
+        if sum(each.steps for each in legs) >= _STRETCH:
+            yield legs
+            legs = []
+    if legs:
+        yield legs
+
+
+def _legs(problem: Problem) -> Iterator[Leg]:
+    """Runs of whole steps where nothing happens, and single parts of a step where it does."""
+    whole, stride = problem.whole, problem.settings.stride
+    last_segment, last_step = len(whole) - 2, int(whole[-1].max(initial=0))
+    columns = np.arange(whole.shape[1])
+    segment: Any = np.zeros(whole.shape[1], dtype=np.int64)
+    regular_samples = (problem.settings.samples - 1) * stride
+
+    def saved(first: int, steps: int) -> list[int]:
+        ends = range(first + 1, first + steps + 1)
+        return [i for i, end in enumerate(ends) if end % stride == 0 and end < regular_samples]
+
+    step, everyone = 0, np.ones(whole.shape[1], dtype=bool)
+    while True:
+        clear = min(_STRETCH, int(whole[segment + 1, columns].min(initial=last_step)) - step)
+        if clear:
+            yield Leg(step, clear, segment, everyone, ~everyone, ~everyone, saved(step, clear))
+            step += clear
+            continue
+        moving, entered = everyone, ~everyone
+        while True:
+            ends = whole[segment + 1, columns] == step
+            enters = ends & (segment < last_segment)
+            if enters.any():
+                saves = []
+            else:
+                saves = [0] if step == last_step else saved(step, 1)
+            yield Leg(step, 1, segment, moving, entered, ends, saves)
+            if not enters.any():
+                break
+            segment, moving, entered = segment + enters, enters, enters
+        if step == last_step:
+            return
+        step += 1

@@ -1,0 +1,105 @@
+"""The entry point for simulating, and the choice of engine."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import logging
+
+import torch
+
+from diffinv.controllers.base import Controller
+from diffinv.kernels.aten import UntraceableError
+from diffinv.model.grid import Grid
+from diffinv.model.plant import Plant
+from diffinv.model.setpoints import Setpoints
+from diffinv.simulation import reference
+from diffinv.simulation.equilibrium import settled
+from diffinv.simulation.fused import engine as fused
+from diffinv.simulation.loop import SAMPLED
+from diffinv.simulation.memory import check_fits
+from diffinv.simulation.problem import Problem, check_step_length, set_up
+from diffinv.simulation.settings import Settings
+from diffinv.simulation.trajectory import Trajectory, assemble
+from diffinv.simulation.trial import passes_trial
+from diffinv.values import choose, outside_compiled_graphs
+
+ENGINES = ("auto", "fused", "torchdiffeq")
+logger = logging.getLogger("diffinv")
+
+
+@outside_compiled_graphs
+def simulate(
+    inverter: Plant,
+    controller: Controller,
+    step: Setpoints,
+    t_end: float = 1.0,
+    dt: float = 1e-4,
+    save_every: int | None = 1,
+    engine: str = "auto",
+    *,
+    rtol: float | None = None,
+    grid: Grid | None = None,
+    plant: Plant | None = None,
+    solver: str | None = None,
+    max_steps: int = 5_000_000,
+) -> Trajectory:
+    """Simulate a batch of closed loops, from rest on the first setpoint.
+
+    The batch shapes of all arguments broadcast, and gradients reach every tensor among them.
+
+    Args:
+        inverter: The inverter, as the projection and the controller believe it to be.
+        controller: A `Controller` that tracks the step's mode.
+        step: A `Step` or a `Schedule`.
+        t_end: The horizon, in seconds.
+        dt: The fixed step, in seconds. With `rtol` it only spaces the outputs.
+        save_every: Keep every so-manyth step, and the last; None keeps the two ends alone.
+            The metrics do not depend on it.
+        engine: "fused" compiles a kernel. "torchdiffeq" runs any controller on any device, and
+            has second derivatives. "auto" takes the first if it can, and logs why if it cannot.
+        rtol: Control the error of each step to this many per unit, instead of fixing the step.
+        grid: Disturbances of the grid.
+        plant: The circuit that is simulated, where it differs from `inverter`.
+        solver: "rk4" or, with `rtol`, "dopri5" by default. The torchdiffeq engine also has
+            "euler", "midpoint", "heun3", "dopri8", "bosh3", "fehlberg2" and "adaptive_heun".
+        max_steps: With `rtol`, a scenario that needs more steps is flagged.
+    """
+    choose("engine", engine, ENGINES)
+    settings = Settings.checked(t_end, dt, save_every, rtol, solver, max_steps)
+    with torch.autocast("cpu", enabled=False), _without_cuda_autocast():
+        problem = set_up(inverter, controller, step, grid, plant, settings)
+        if settings.rtol is None:
+            check_step_length(problem)
+        check_fits(
+            f"{settings.samples:,} samples of {problem.batch.size:,} scenarios",
+            len(SAMPLED) * settings.samples * max(1, problem.batch.size),
+            problem.batch,
+            "Raise save_every, or pass save_every=None for the metrics alone.",
+        )
+        return _run(problem if plant is None else settled(problem), engine)
+
+
+def _without_cuda_autocast() -> contextlib.AbstractContextManager[object]:
+    active = torch.is_autocast_enabled("cuda")
+    return torch.autocast("cuda", enabled=False) if active else contextlib.nullcontext()
+
+
+def _run(problem: Problem, engine: str) -> Trajectory:
+    if engine != "torchdiffeq":
+        try:
+            kernels = fused.prepare(problem)
+        except UntraceableError as error:
+            reason = f"The fused engine cannot run this {type(problem.loop.controller).__name__}: {error}."
+            if engine == "fused":
+                raise ValueError(f'{reason} Use engine="torchdiffeq".') from error
+            _log_once(f"{reason} Using the slower torchdiffeq engine.")
+        else:
+            if engine == "fused" or passes_trial(kernels, problem):
+                return assemble(problem, fused.run(kernels, problem), "fused")
+    return assemble(problem, reference.run(problem), "torchdiffeq")
+
+
+@functools.cache
+def _log_once(message: str) -> None:
+    logger.warning(message)

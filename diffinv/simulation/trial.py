@@ -1,0 +1,54 @@
+"""A short run on which a GPU kernel must match the torchdiffeq engine before `auto` trusts it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffinv.simulation import reference
+from diffinv.simulation.fused import engine as fused
+from diffinv.simulation.problem import Problem
+from diffinv.simulation.scores import Outcome
+
+_SCENARIOS, _STEPS = 4, 8
+
+
+def passes_trial(kernels: fused.Kernels, problem: Problem) -> bool:
+    names = [name for name in problem.tensors if name != "fraction"]
+    trial = functools.cache(lambda: _shortened(problem))
+
+    def through(engine: Callable[[Problem], Outcome]) -> Callable[..., Sequence[Tensor]]:
+        def outputs(*inputs: Tensor) -> Sequence[Tensor]:
+            outcome = engine(trial().with_tensors(dict(zip(names, inputs, strict=True))))
+            return *outcome[:5], outcome.tracking
+
+        return outputs
+
+    return kernels.verified.passes(
+        problem.tensors["state.0"],
+        lambda: [trial().tensors[name] for name in names],
+        through(functools.partial(fused.run, kernels)),
+        through(reference.run),
+    )
+
+
+def _shortened(problem: Problem) -> Problem:
+    """A few scenarios, nudged off their rest, through the first and the last segment."""
+    batch, settings = problem.batch, problem.settings
+    few = problem.subset(torch.arange(min(_SCENARIOS, batch.size), device=batch.device))
+    tensors = {f"segment.{name}": x[[0, 0, -1]] for name, x in few.group("segment").items()}
+    tensors["state.0"] = 0.9 * few.tensors["state.0"]
+    tensors["fraction"] = batch.tensor(np.array([[0.0], [0.0], [0.5], [0.0]]))
+    dt, rtol = min(settings.dt, 1e-4), settings.rtol and torch.finfo(batch.dtype).eps ** 0.65
+    return dataclasses.replace(
+        few.with_tensors(tensors),
+        whole=np.array([[0], [0], [2], [_STEPS]], dtype=np.int32),
+        settings=dataclasses.replace(
+            settings, t_end=_STEPS * dt, dt=dt, stride=_STEPS // 2, samples=3, rtol=rtol
+        ),
+    )

@@ -1,0 +1,1 @@
+"""Tuning gains and weights by gradient."""
