@@ -1,0 +1,1 @@
+"""diffinv against its peers, on the same work, in one run: `python -m benchmarks --help`."""
