@@ -25,10 +25,12 @@ class Controller(nn.Module):
     Attributes:
         modes: The modes that the controller can track.
         period: For a sampled controller, the seconds between calls of `update`.
+        not_tuned: Gains that `tune` leaves alone unless its bounds name them.
     """
 
     modes: tuple[str, ...] = tuple(MODES)
     period: float | None = None
+    not_tuned: tuple[str, ...] = ("omega_c", "v_ref")
 
     def __init__(self) -> None:
         super().__init__()
@@ -84,7 +86,7 @@ class Controller(nn.Module):
 
     def phase(self, state: Any, signals: Signals) -> Phasor:
         """Optional: a phasor at the controller's own angle, for counting pole slips."""
-        return signals.voltage
+        return self.voltage(state, signals)
 
     def starved(self, state: Any, signals: Signals) -> Tensor | None:
         """Optional: True where a ceiling on the voltage keeps the controller from its promise."""
@@ -96,6 +98,10 @@ class Controller(nn.Module):
         `SafetyFilter` uses it against wind-up. The default adds to a state named `delta`.
         """
         return rates._replace(delta=rates.delta + speed) if hasattr(rates, "delta") else rates
+
+    def for_inverter(self, inverter: Plant) -> Controller:
+        """Optional: the controller to run on those inverters. It is called once for each run."""
+        return self
 
     def extra_repr(self) -> str:
         def show(gain: Tensor) -> str:

@@ -92,10 +92,11 @@ def set_up(
     plant: Plant | None,
     settings: Settings,
 ) -> Problem:
-    grid = Grid() if grid is None else grid
-    _check_parts(controller, setpoints, grid)
+    check_parts(controller, setpoints, grid)
+    grid = grid or Grid()
     commands = setpoints.commands()
     circuits = plant_values(inverter) | ({} if plant is None else plant_values(plant, "plant"))
+    controller = controller.for_inverter(inverter)
     supplied, own, weights = _controller_tensors(controller)
     batch = Batch.of(
         circuits
@@ -135,11 +136,11 @@ def _tensors(values: Mapping[str, Value]) -> dict[str, Value]:
     return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
 
-def _check_parts(controller: Any, setpoints: Any, grid: Any) -> None:
+def check_parts(controller: Any, setpoints: Any, grid: Any) -> None:
     check_controller(controller)
     if not isinstance(setpoints, Setpoints):
         raise ValueError(f"step must be a diffinv.Step or Schedule; got {setpoints!r:.60}.")
-    if not isinstance(grid, Grid):
+    if not isinstance(grid, Grid | None):
         raise ValueError(f"grid must be a diffinv.Grid; got {grid!r:.60}. Combine events with +.")
     if setpoints.mode not in controller.modes:
         raise ValueError(

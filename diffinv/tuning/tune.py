@@ -1,0 +1,258 @@
+"""The entry point for tuning."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffinv.controllers.base import Controller, check_controller
+from diffinv.model.plant import Plant
+from diffinv.model.setpoints import Setpoints
+from diffinv.simulation.trajectory import Trajectory
+from diffinv.tuning.descent import Descent
+from diffinv.tuning.groups import Groups
+from diffinv.tuning.objective import Objective, Scenarios, Scores, as_scenarios
+from diffinv.tuning.result import Progress, Tuned
+from diffinv.tuning.trust_region import TrustRegion
+from diffinv.tuning.unknowns import Bounds, Unknowns
+from diffinv.values import Batch, as_count, outside_compiled_graphs
+
+STATE_VERSION = 1
+
+
+@outside_compiled_graphs
+def tune(
+    inverter: Plant,
+    controller: Controller,
+    step: Setpoints,
+    t_end: float = 1.0,
+    peak_limit: float | None = 1.01,
+    bounds: Bounds | None = None,
+    *,
+    loss: Callable[[Trajectory], Tensor] | None = None,
+    risk: str | float = "mean",
+    stability_margin: float | None = None,
+    max_iterations: int | None = None,
+    batches: Iterable[Scenarios] | Callable[[], Scenarios] | None = None,
+    validation: Scenarios | None = None,
+    callback: Callable[[Progress], object] | None = None,
+    resume: Mapping[str, Any] | None = None,
+    distributed: bool = False,
+    **options: Any,
+) -> Tuned:
+    """Find the gains with the least loss that keep every scenario's peak current under a limit.
+
+    It backpropagates through the trajectories, and needs no learning rate. The search is local.
+
+    Args:
+        inverter: The inverter, or a batch of them.
+        controller: The start, which is left as it is. A gain that is one number is shared by the
+            batch; one with a value for each inverter is tuned for each. A network's weights are
+            tuned if they require a gradient.
+        step: A `Step` or `Schedule`.
+        t_end: The horizon, in seconds.
+        peak_limit: The largest |I|/i_max allowed in any scenario; None for no limit.
+        bounds: (low, high) for each gain to tune, both positive. By default a network's weights
+            are tuned or, without one, the control gains within a factor of ten.
+        loss: Maps a `Trajectory` to a value for each scenario. The default is `tracking_error`.
+        risk: How losses combine: "mean", "worst", "cvar" (the mean of the worst tenth), or a
+            number, for the mean of that worst share.
+        stability_margin: The least `small_signal` margin allowed in any scenario, in 1/s.
+        max_iterations: By default 60, or 200 for networks and minibatches.
+        batches: Minibatches to train on instead: a function that draws `Scenarios`, or an iterable
+            of them such as a `DataLoader`, which is repeated as needed.
+        validation: Scenarios that are scored but not trained on. For networks and minibatches
+            they choose the iterate that is returned.
+        callback: Called with a `Progress` at the start and after each iteration.
+        resume: A `Progress.state` from an interrupted call with the same arguments.
+        distributed: Each rank of `torch.distributed` passes its own shard of the scenarios, and
+            all get the same shared gains. `Tuned.run` holds the rank's own shard.
+        **options: For `simulate`: `dt`, `rtol`, `grid`, `plant`, `save_every` and the rest.
+    """
+    check_controller(controller)
+    cases = Scenarios(inverter, step, options.pop("grid", None), options.pop("plant", None))
+    objective = Objective.checked(
+        peak_limit, stability_margin, loss, risk, options | {"t_end": t_end}
+    )
+    validation = None if validation is None else as_scenarios("validation", validation)
+    with torch.inference_mode(False), torch.enable_grad():
+        unknowns = Unknowns.of(controller, bounds)
+        batch, separable = _survey(objective, unknowns, cases)
+        shapes = {gain.start.shape for gain in unknowns.gains.values()}
+        shared = all(shape.numel() == 1 for shape in shapes)
+        small = (
+            not unknowns.weights
+            and batches is None
+            and (shared or (len(shapes) == 1 and separable))
+        )
+        if distributed and not (
+            small and shared and separable and torch.distributed.is_initialized()
+        ):
+            raise ValueError(
+                "distributed=True needs an initialised process group, shared gains and a loss for "
+                "each scenario. For a network, wrap your own loop in DistributedDataParallel."
+            )
+        if not batch.size and not distributed:
+            return _conclusion(
+                objective, unknowns.finished({}), cases, {}, "There were no scenarios", False
+            )
+        iterations = (60 if small else 200) if max_iterations is None else max_iterations
+        iterations = as_count("max_iterations", iterations, 0)
+        search: TrustRegion | Descent
+        if small:
+            search = TrustRegion(Groups(objective, unknowns, cases, batch, distributed))
+        else:
+            judge = validation or (None if batches is None else cases)
+            source = itertools.repeat(cases) if batches is None else _endless(batches)
+            search = Descent(objective, unknowns, source, judge, batch, iterations)
+        log = _Log(search, objective, unknowns, validation, iterations, callback)
+        log.begin(resume)
+        while (stopped := log.iteration >= iterations) is False and search.iterate():
+            log.record()
+        ending = f"{'Stopped' if stopped else 'Converged'} after {log.iteration} iterations"
+        tuned = unknowns.finished(search.answer())
+        return _conclusion(objective, tuned, cases, log.history, ending, distributed)
+
+
+def _survey(objective: Objective, unknowns: Unknowns, cases: Scenarios) -> tuple[Batch, bool]:
+    """From a run of one step: the batch, and whether the loss has a value for each scenario."""
+    brief = dataclasses.replace(objective, stability_margin=None)
+    if objective.loss is None:
+        brief.options = objective.options | {"t_end": objective.options.get("dt", 1e-4)}
+    start = unknowns.finished({name: gain.start for name, gain in unknowns.gains.items()})
+    with torch.no_grad():
+        scores = brief.score(start, cases)
+    like = scores.run.peak_current
+    return Batch(tuple(like.shape), like.dtype, like.device), scores.loss.dim() == 1
+
+
+def _endless(batches: Any) -> Iterator[Scenarios]:
+    while True:
+        drawn = 0
+        for item in [batches()] if callable(batches) else batches:
+            drawn += 1
+            yield as_scenarios("Each minibatch", item)
+        if not drawn:
+            raise ValueError("batches ran out; pass a function, or something that can be repeated.")
+
+
+@dataclasses.dataclass
+class _Log:
+    search: TrustRegion | Descent
+    objective: Objective
+    unknowns: Unknowns
+    validation: Scenarios | None
+    iterations: int
+    callback: Callable[[Progress], object] | None
+    history: dict[str, list[float]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def iteration(self) -> int:
+        return len(self.history["loss"]) - 1
+
+    def identity(self) -> dict[str, Any]:
+        tensors = {name: gain.start for name, gain in self.unknowns.gains.items()}
+        shapes = [[name, *x.shape] for name, x in (tensors | self.unknowns.weights).items()]
+        return {"version": STATE_VERSION, "method": type(self.search).__name__, "tuned": shapes}
+
+    def begin(self, resume: Mapping[str, Any] | None) -> None:
+        if resume is None:
+            self.search.begin()
+            self.record()
+            return
+        for key, expected in self.identity().items():
+            if resume.get(key) != expected:
+                raise ValueError(
+                    f"resume is from a different tuning: its {key} is {resume.get(key)!r:.60}, and "
+                    f"this one's is {expected!r:.60}. Leave it out to start afresh."
+                )
+        self.search.restore({name: _tensor(value) for name, value in resume["search"].items()})
+        self.history = {name: list(values) for name, values in resume["history"].items()}
+        self.objective.simulations = int(self.history["simulations"][-1])
+
+    def record(self) -> None:
+        loss, peak = self.search.metrics()
+        values = self.search.values()
+        entry = {"loss": loss, "peak": peak}
+        if self.validation is not None:
+            with torch.no_grad():
+                scores = self.objective.score(self.unknowns.finished(values), self.validation)
+            entry["validation_loss"], entry["validation_peak"] = self.objective.summary(scores)
+        entry["simulations"] = self.objective.simulations
+        entry |= {
+            name: float(values[name]) for name in self.unknowns.gains if not values[name].dim()
+        }
+        for name, value in entry.items():
+            self.history.setdefault(name, []).append(value)
+        if self.callback is not None:
+            state = functools.partial(self._state, self.search.snapshot(), self.iteration + 1)
+            self.callback(Progress(self.iteration, self.iterations, loss, peak, entry, state))
+
+    def _state(self, search: dict[str, Tensor], entries: int) -> dict[str, Any]:
+        return self.identity() | {
+            "search": {name: x.tolist() for name, x in search.items()},
+            "history": {name: values[:entries] for name, values in self.history.items()},
+        }
+
+
+def _tensor(value: Any) -> Tensor:
+    tensor = torch.tensor(value)
+    return tensor if tensor.dtype == torch.bool else torch.tensor(value, dtype=torch.float64)
+
+
+def _conclusion(
+    objective: Objective,
+    controller: Controller,
+    cases: Scenarios,
+    history: dict[str, list[float]],
+    ending: str,
+    distributed: bool,
+) -> Tuned:
+    final = dataclasses.replace(
+        objective, loss=None, options=objective.options | {"save_every": None}
+    )
+    with torch.no_grad():
+        scores = final.score(controller, cases)
+    shards: list[Any] = [_tally(scores)]
+    if distributed:
+        shards *= torch.distributed.get_world_size()
+        torch.distributed.all_gather_object(shards, _tally(scores))
+    *counts, peaks = zip(*shards, strict=True)
+    total, failed, over, unstable = map(sum, counts)
+    faults = [
+        text
+        for count, text in (
+            (
+                over,
+                f"{over} of {total} scenarios pass the peak limit (the worst reaches {max(peaks):.4f} i_max)",
+            ),
+            (unstable, f"{unstable} of {total} lack the stability margin"),
+            (failed, f"{failed} of {total} fail to run"),
+        )
+        if count
+    ]
+    verdict = "every scenario meets the limits."
+    if faults:
+        verdict = (
+            f"no gains were found that meet the limits: at the closest, {' and '.join(faults)}. "
+            "Widen the bounds, relax the limits or ask for less."
+        )
+    return Tuned(controller, history, not faults, f"{ending}; {verdict}", scores.run)
+
+
+def _tally(scores: Scores) -> tuple[int, int, int, int, float]:
+    broken = scores.broken().sum(1).tolist()
+    peaks = scores.run.peak_current.reshape(-1)[scores.ok].tolist()
+    return (
+        len(scores.ok),
+        int((~scores.ok).sum()),
+        broken[0],
+        sum(broken[1:]),
+        max(peaks, default=0.0),
+    )
