@@ -55,6 +55,11 @@ def _nearest(mode: str, slack: float, *values: Tensor) -> tuple[Tensor, ...]:
     return *target.where(feasible, edge), *current, *branch.voltage(current), feasible
 
 
+def reaches(mode: str, slack: float, branch: Branch, target: Phasor, emphasis: Phasor) -> Tensor:
+    """Whether the target is feasible, to within `slack` per unit, without compiling a kernel."""
+    return _nearest(mode, slack, *branch, *target, *emphasis)[-1]
+
+
 def _unlimited(mode: str, slack: float, *values: Tensor) -> tuple[Tensor, ...]:
     branch, target = Branch(*values[:6]), Phasor(*values[6:])
     units = PerUnit.of(mode, branch)

@@ -8,10 +8,9 @@ from diffinv.model.circuit import Branch
 from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant, plant_values
 from diffinv.model.setpoints import METHODS, as_outputs, as_weights, named
-from diffinv.projection import exact
+from diffinv.projection import exact, sdp
 from diffinv.projection.quadratic import emphasis_of
 from diffinv.projection.result import Projection
-from diffinv.projection.sdp import SDPProjection, tracking_layer
 from diffinv.values import Batch, Pair, choose, outside_compiled_graphs
 
 
@@ -36,7 +35,7 @@ def project(
         method: "exact" needs no solver and stays on the tensors' device; "sdp" is `SDPProjection`.
     """
     if choose("method", method, METHODS) == "sdp":
-        return SDPProjection(mode)(inverter, target, weights)  # type: ignore[no-any-return]
+        return sdp.SDPProjection(mode)(inverter, target, weights)  # type: ignore[no-any-return]
     wanted, given = as_outputs("target", target, mode), as_weights(weights, mode)
     batch = Batch.of(plant_values(inverter) | named("target", wanted) | given)
     branch = inverter.as_tensors(batch).branch()
@@ -50,7 +49,6 @@ def nearest_by(
     method: str, mode: str, branch: Branch, target: Phasor, weights: list[torch.Tensor]
 ) -> exact.Point:
     """Either projection, on checked tensors. The flag: was the target itself feasible?"""
-    emphasis = emphasis_of(mode, branch, weights)
-    if method == "exact":
-        return exact.nearest(mode, branch, target, emphasis)
-    return tracking_layer(mode, branch, target, emphasis)
+    if method == "sdp":
+        return sdp.nearest(mode, branch, target, weights)
+    return exact.nearest(mode, branch, target, emphasis_of(mode, branch, weights))
