@@ -19,7 +19,7 @@ _TINY = 1e-18  # its square is still a float32
 _Equation = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-def _rising_root(equation: _Equation, low: Tensor, high: Tensor) -> Tensor:
+def rising_root(equation: _Equation, low: Tensor, high: Tensor) -> Tensor:
     """The zero of a function, given with its slope, that crosses upwards once in (low, high).
 
     Halving the logarithm of the bracket costs the same however badly the problem is scaled.
@@ -87,7 +87,7 @@ def _ellipse_root(quadratic: Quadratic, y: Phasor, far_side: bool) -> Phasor:
     if far_side:
         mu = _newton(equation, -k2, (k1 - gap).clamp(max=-_TINY) * 0.999, -k2, 12)
     else:
-        mu = _rising_root(equation, torch.maximum(k2, k1 - gap), k1 + k2)
+        mu = rising_root(equation, torch.maximum(k2, k1 - gap), k1 + k2)
     x = Phasor(safe_divide(along, gap + mu), _sign(across) * _sign(determinant) * k2 / mu)
     return major * (x / x.abs())
 
@@ -100,7 +100,7 @@ def nearest_on_fold(quadratic: Quadratic, y: Phasor, far_side: bool = False) -> 
     axis, first, curvature, width, tilt, skew = quadratic.axes()
     eta = -skew / (2 * curvature)
     along, across = axis.dot(y) + curvature * eta * eta, axis.cross(y)
-    w = _fold_root(*(v.detach() for v in (curvature, width, tilt, along, across)), far_side)
+    w = _fold_root(far_side, *(v.detach() for v in (curvature, width, tilt, along, across)))
     for _ in range(2):
         slope, miss = 2 * curvature * w + tilt, along - (curvature * w + tilt) * w
         descent = width * (across - width * w) + miss * slope
@@ -109,7 +109,7 @@ def nearest_on_fold(quadratic: Quadratic, y: Phasor, far_side: bool = False) -> 
 
 
 def _fold_root(
-    curvature: Tensor, width: Tensor, tilt: Tensor, along: Tensor, across: Tensor, far_side: bool
+    far_side: bool, curvature: Tensor, width: Tensor, tilt: Tensor, along: Tensor, across: Tensor
 ) -> Tensor:
     # Measured from the parabola's vertex, the distance v solves v³ + βv = γ.
     vertex, ratio = -tilt / (2 * curvature), width / curvature
@@ -125,5 +125,5 @@ def _fold_root(
         start = -torch.sqrt((-beta).clamp(min=_TINY))
         v = _newton(equation, start, start, start / 2, 12)
     else:
-        v = _rising_root(equation, torch.full_like(reach, _TINY), reach)
+        v = rising_root(equation, torch.full_like(reach, _TINY), reach)
     return (vertex + _sign(side) * v).clamp(-2, 2)

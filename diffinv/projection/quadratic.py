@@ -81,6 +81,16 @@ class Quadratic(NamedTuple):
             torch.where(size > 0, safe_divide(pull.d, size), 1.0), safe_divide(pull.q, size)
         )
 
+    def outline(self, angle: Tensor) -> Phasor:
+        """The x whose outputs go once round the edge, anticlockwise, as the angle does.
+
+        The safe currents on the near side of the fold map one to one onto the region.
+        """
+        _, first, curvature, _, _, skew = self.axes()
+        side = torch.where(skew > 0, 1.0, -1.0).to(skew.dtype)
+        eta = torch.maximum(torch.sin(angle), -skew.abs() / (2 * curvature))
+        return first * Phasor(-torch.cos(angle), side * eta)
+
 
 class PerUnit(NamedTuple):
     """The map of a branch, in the frame of its source, and the way to and from SI units."""
@@ -116,6 +126,11 @@ class PerUnit(NamedTuple):
         return cls(
             quadratic, Phasor(origin1, origin2), unit, branch.source * (branch.i_max / source)
         )
+
+    def swapped(self) -> PerUnit:
+        """The same, with the two outputs in the other order."""
+        a, origin, unit = (Phasor(pair.q, pair.d) for pair in (self.map.a, self.origin, self.unit))
+        return PerUnit(Quadratic(a, self.map.row2, self.map.row1), origin, unit, self.rotation)
 
     def from_si(self, outputs: Phasor) -> Phasor:
         offset = outputs - self.origin
