@@ -243,3 +243,10 @@ def alike(**values: Value) -> list[Any]:
     if any(isinstance(value, torch.Tensor) for value in values.values()):
         return [batch.tensor(value) for value in values.values()]
     return list(values.values())
+
+
+def check_below(name: str, value: Any, ceiling: float, remedy: str) -> None:
+    data = readable(value) if isinstance(value, torch.Tensor) else np.asarray(value)
+    if data is not None and (data >= ceiling).any():
+        got, place = first_offender(data, data >= ceiling)
+        raise ValueError(f"{name} must be below {ceiling:g}; got {got:g}{place}. {remedy}")

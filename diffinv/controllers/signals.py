@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -43,14 +44,14 @@ class Outputs:
 class Reference(Outputs):
     """The operating point asked for: `p`, `q`, `v2`, `current` and `voltage`.
 
-    The mode's two outputs are the setpoint. The rest follow from the circuit at rest, and are NaN
+    The mode's two outputs are the `setpoint`. The rest follow from the circuit at rest, and are NaN
     for a raw setpoint that no current can deliver.
     """
 
     def __init__(self, mode: str, segment: Mapping[str, Tensor], drift: Phasor | None) -> None:
         self._segment, self._drift = segment, drift
-        first, second = MODES[mode]
-        self.__dict__.update({first: segment["first"], second: segment["second"]})
+        self.setpoint = Phasor(segment["first"], segment["second"])
+        self.__dict__.update(zip(MODES[mode], self.setpoint, strict=True))
 
     def _phasor(self, name: str) -> Phasor:
         parts = [self._segment[f"{name}_{axis}"] for axis in "dq"]
@@ -143,6 +144,26 @@ class Signals(Outputs):
     def holding_voltage(self) -> Phasor:
         """The voltage at which the current would stand still, in V."""
         return self.inverter.holding_voltage(self.current, *self._terminal)
+
+    @property
+    def reference_drop(self) -> Phasor:
+        """The voltage across the inverter's inductor at the setpoint, with the far end on the d axis.
+
+        It is zero for a raw setpoint that no current can deliver.
+        """
+        voltage, current = (
+            Phasor(self._segment[f"{name}_d"], self._segment[f"{name}_q"])
+            for name in ("voltage", "current")
+        )
+        far_end = self.inverter.holding_voltage(-current, voltage, *self._terminal[1:])
+        return (voltage - far_end) * far_end.conj() / far_end.abs().clamp(min=1e-12)
+
+    def with_power(self, power: tuple[Tensor, Tensor]) -> Signals:
+        """A copy in which `p` and `q` are those given, for a wrapper to hand on."""
+        shown = copy.copy(self)
+        shown.__dict__.pop("error", None)
+        shown.__dict__.update(zip(("p", "q"), power, strict=True))
+        return shown
 
     def base(self, output: str) -> Tensor:
         """The per-unit base of "p", "q" or "v2"."""

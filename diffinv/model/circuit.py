@@ -71,6 +71,12 @@ class GridState(NamedTuple):
         size = E if self.magnitude is None else E * self.magnitude
         return Phasor(size, size.new_zeros(())) if self.direction is None else self.direction * size
 
+    def alive(self) -> GridState:
+        """With a trace of voltage left, because with none the region has no interior."""
+        if self.magnitude is None:
+            return self
+        return self._replace(magnitude=self.magnitude.clamp(min=1e-3))
+
     def in_series(self, R: Tensor, L: Tensor) -> tuple[Tensor, Tensor]:
         return R if self.R is None else R + self.R, L if self.L is None else L + self.L
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffinv.values import Value, as_value, common_shape, first_offender, is_plain
+from diffinv.values import Value, as_value, check_below, common_shape
 
 # An event is smooth in pieces. Given its sizes, the piece in force and the time since that
 # began, a profile returns what the event changes: `magnitude` (per unit) and its `slope`;
@@ -146,14 +146,7 @@ def _timing(at: Value, duration: Value | None) -> dict[str, Value]:
 
 
 def _refuse_volts(voltage: Any) -> None:
-    if isinstance(voltage, Tensor) and not is_plain(voltage):
-        return
-    high = torch.as_tensor(voltage > 10)
-    if high.any():
-        got, place = first_offender(voltage, high)
-        raise ValueError(
-            f"voltage is per unit of E, not in volts; got {got:g}{place}. Divide by E."
-        )
+    check_below("voltage", voltage, 10, "It is per unit of E, not in volts.")
 
 
 def _sag(sizes: Mapping[str, Tensor], piece: Tensor, since: Tensor) -> dict[str, Tensor]:

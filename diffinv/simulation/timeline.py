@@ -26,7 +26,6 @@ from diffinv.simulation.settings import Settings, clock
 from diffinv.values import Batch, Value, readable
 
 Array = np.ndarray[Any, Any]
-_FAINTEST_GRID = 1e-3  # per unit; with no grid voltage at all, the region has no interior
 
 
 @dataclass(frozen=True)
@@ -188,9 +187,8 @@ def _references(
     state = GridState()
     if follows:
         target = Phasor(*(_gather(part, piece) for part in target))
-        magnitude = grid["magnitude"].clamp(min=_FAINTEST_GRID) if "magnitude" in grid else None
         direction = Phasor.polar(1.0, grid["angle"]) if "angle" in grid else None
-        state = GridState(magnitude, direction, grid.get("R"), grid.get("L"))
+        state = GridState(grid.get("magnitude"), direction, grid.get("R"), grid.get("L")).alive()
     if setpoints.project:
         weights = [batch.flat(weight) for weight in commands.weights.values()]
         point = nearest_by(
