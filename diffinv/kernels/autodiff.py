@@ -27,6 +27,7 @@ _RULES: dict[str, Callable[..., tuple[Node | None, ...]]] = {
     "add": lambda g, y, a, b: (g, g),
     "sub": lambda g, y, a, b: (g, -g),
     "mul": lambda g, y, a, b: (g * b, g * a),
+    "rounded": lambda g, y, a: (g,),
     "neg": lambda g, y, a: (-g,),
     "recip": lambda g, y, a: (-(g * y) * y,),
     "sqrt": lambda g, y, a: (0.5 * g / y,),

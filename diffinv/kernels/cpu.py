@@ -19,6 +19,7 @@ from diffinv.kernels.llvm import LLVMPrinter
 from diffinv.kernels.program import Program
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+_BLOCK_BYTES = 64  # for each value; wider blocks lose more to spills than they hide of latency
 _OPERATIONS_WORTH_A_THREAD = 2e6
 _OPERATIONS_BETWEEN_INTERRUPTS = 2e9
 _compiling = threading.Lock()
@@ -63,9 +64,8 @@ class CPUKernel:
     def __init__(self, program: Program, dtype: torch.dtype) -> None:
         self.program, self.dtype = program, dtype
         with _compiling:
-            triple, _, features = _host()
-            # Several registers for each value, to hide the latency of one long chain of arithmetic.
-            self.lanes = (128 if "+avx512f" in features else 64) // dtype.itemsize
+            triple = _host()[0]
+            self.lanes = _BLOCK_BYTES // dtype.itemsize
             x86 = triple.startswith("x86_64")
             source = LLVMPrinter(program, dtype == torch.float64, self.lanes, x86).module()
             recipe = "\n".join([llvmlite.__version__, *_host(), source])

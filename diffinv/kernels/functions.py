@@ -105,4 +105,5 @@ EXPANSIONS: dict[str, Callable[..., Node]] = {
     "maximum": functools.partial(_extreme, True),
     "minimum": functools.partial(_extreme, False),
     "detach": lambda x, double: x,
+    "rounded": lambda x, double: x,  # a product that is not to be fused into a sum
 }

@@ -22,6 +22,7 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     "eq": operator.eq,
     "not": operator.not_,
     "detach": lambda value: value,
+    "rounded": lambda value: value,
 }
 
 

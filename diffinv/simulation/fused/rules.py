@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from diffinv.kernels.graph import Node, at_least, at_most, const, polynomial, total, where
+from diffinv.kernels.graph import Node, apply, at_least, at_most, const, polynomial, total, where
 
 Vector = list[Node]
 
@@ -42,12 +42,15 @@ class Rule:
 def combination(
     stages: list[Vector], weights: Sequence[float], h: Node, start: Vector | None = None
 ) -> Vector:
-    """start + h·Σ weight·stage, as one chain of multiply-adds for each state."""
-    starts = [const(0)] * len(stages[0]) if start is None else start
-    return [
-        total([x, *((h * w) * stage[i] for w, stage in zip(weights, stages, strict=True))])
-        for i, x in enumerate(starts)
-    ]
+    """start + h·Σ weight·stage. Stages of equal weight are added first, on the idle adders."""
+    results = []
+    for i, x in enumerate([const(0)] * len(stages[0]) if start is None else start):
+        groups: dict[float, Node] = {}
+        for weight, stage in zip(weights, stages, strict=True):
+            so_far, rate = groups.get(abs(weight), const(0)), apply("rounded", stage[i])
+            groups[abs(weight)] = so_far + rate if weight > 0 else so_far - rate
+        results.append(total([x, *((h * size) * rates for size, rates in groups.items())]))
+    return results
 
 
 def crest(d: Vector, q: Vector) -> Node:
