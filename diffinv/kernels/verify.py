@@ -7,13 +7,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
-Run = Callable[..., Sequence[torch.Tensor]]
+Run = Callable[..., Sequence[Tensor]]
 CHECKED_DEVICES = {"cuda"}
 
 
 class Verified:
-    """Remembers, for each device and dtype, whether one kernel gave the reference's answer."""
+    """Remembers whether the kernels of one function gave the reference's answer."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -21,19 +22,29 @@ class Verified:
 
     def passes(
         self,
-        like: torch.Tensor,
-        inputs: Callable[[], Sequence[torch.Tensor]],
+        tensors: Sequence[Tensor] | Tensor,
+        sample: Callable[[], Sequence[Tensor]],
         kernel: Run,
         reference: Run,
     ) -> bool:
+        """Whether to trust the kernels that a call on `tensors` needs; `sample` is a few of each.
+
+        The first tensor sets the device and dtype. Each choice of gradients is a kernel of its own.
+        """
+        if isinstance(tensors, Tensor):  # only the first is known, so check every gradient
+            if tensors.device.type not in CHECKED_DEVICES:
+                return True
+            tensors = [x.detach().clone().requires_grad_() for x in sample()]
+        like = tensors[0]
         if like.device.type not in CHECKED_DEVICES:
             return True
-        key = (like.device, like.dtype)
+        needed = tuple(x.requires_grad and torch.is_grad_enabled() for x in tensors)
+        key = (like.device, like.dtype, needed)
         if key not in self._verdicts:
-            sample = inputs()
-            if any(x.numel() == 0 for x in sample):
+            inputs = sample()
+            if any(x.numel() == 0 for x in inputs):
                 return True
-            fault = _fault(sample, kernel, reference)
+            fault = _fault(inputs, needed, kernel, reference)
             self._verdicts[key] = fault is None
             if fault:
                 warnings.warn(
@@ -45,13 +56,15 @@ class Verified:
         return self._verdicts[key]
 
 
-def _fault(sample: Sequence[torch.Tensor], kernel: Run, reference: Run) -> str | None:
-    expected = _values_and_gradients(reference, sample)
+def _fault(
+    sample: Sequence[Tensor], needed: Sequence[bool], kernel: Run, reference: Run
+) -> str | None:
+    expected = _values_and_gradients(reference, sample, needed)
     try:
-        found = _values_and_gradients(kernel, sample)
+        found = _values_and_gradients(kernel, sample, needed)
     except Exception as error:  # whatever the driver or compiler raises, there is a way round it
         return f"failed ({type(error).__name__}: {error})"
-    tolerance = 1e-5 if sample[0].dtype == torch.float64 else 3e-2
+    tolerance = 1e-6 if sample[0].dtype == torch.float64 else 3e-3
     for ours, theirs in zip(found, expected, strict=True):
         scale = 1 + float(theirs.nan_to_num(0, 0, 0).abs().max())
         if not torch.allclose(ours, theirs, rtol=0, atol=tolerance * scale, equal_nan=True):
@@ -59,13 +72,21 @@ def _fault(sample: Sequence[torch.Tensor], kernel: Run, reference: Run) -> str |
     return None
 
 
-def _values_and_gradients(run: Run, sample: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+def _values_and_gradients(
+    run: Run, sample: Sequence[Tensor], needed: Sequence[bool]
+) -> list[Tensor]:
     with torch.inference_mode(False), torch.enable_grad():
-        inputs = [x.detach().clone().requires_grad_() for x in sample]
+        inputs = [x.detach().clone().requires_grad_(n) for x, n in zip(sample, needed, strict=True)]
         outputs = [y.to(inputs[0].dtype) for y in run(*inputs)]
-        finite = [y.nan_to_num(0, 0, 0) for y in outputs]
-        loss = sum((y / (1 + y.detach().abs().max())).sum() for y in finite)
-        gradients = torch.autograd.grad(loss, inputs, allow_unused=True, materialize_grads=True)  # type: ignore[arg-type]
+        finite = torch.stack([_normalised(y.nan_to_num(0, 0, 0)).sum() for y in outputs])
+        wanted = [x for x in inputs if x.requires_grad]
+        gradients: Sequence[Tensor] = [torch.zeros_like(x) for x in wanted]
+        if finite.requires_grad:
+            gradients = torch.autograd.grad(finite.sum(), wanted, materialize_grads=True)
     # Times the input, every gradient is a pure number.
-    scaled = [(g * x).nan_to_num(0, 0, 0) for g, x in zip(gradients, inputs, strict=True)]
+    scaled = [g * x for g, x in zip(gradients, wanted, strict=True)]
     return [y.detach() for y in (*outputs, *scaled)]
+
+
+def _normalised(values: Tensor) -> Tensor:
+    return values / (1 + values.detach().abs().max())

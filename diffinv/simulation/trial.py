@@ -19,18 +19,19 @@ _SCENARIOS, _STEPS = 4, 8
 
 
 def passes_trial(kernels: fused.Kernels, problem: Problem) -> bool:
-    names = [name for name in problem.tensors if name != "fraction"]
+    names = list(problem.tensors)
     trial = functools.cache(lambda: _shortened(problem))
 
     def through(engine: Callable[[Problem], Outcome]) -> Callable[..., Sequence[Tensor]]:
         def outputs(*inputs: Tensor) -> Sequence[Tensor]:
             outcome = engine(trial().with_tensors(dict(zip(names, inputs, strict=True))))
-            return *outcome[:5], outcome.tracking
+            # The peak's gradient is left out: at rest, any step may claim the peak.
+            return *outcome[:5], outcome.tracking, outcome.peak_load.detach(), outcome.status
 
         return outputs
 
     return kernels.verified.passes(
-        problem.tensors["state.0"],
+        list(problem.tensors.values()),
         lambda: [trial().tensors[name] for name in names],
         through(functools.partial(fused.run, kernels)),
         through(reference.run),
