@@ -55,9 +55,9 @@ def ptx(program: Program, dtype: torch.dtype, capability: tuple[int, int]) -> st
     source = CUDAPrinter(program, double).module()
 
     def build() -> bytes:
-        from numba import cuda
-        from numba.cuda import libdevice, types
-
+        cuda, libdevice, types = (
+            importlib.import_module(f"numba.cuda{part}") for part in ("", ".libdevice", ".types")
+        )
         operations = {op: getattr(libdevice, names[not double]) for op, names in _LIBDEVICE.items()}
         real = types.float64 if double else types.float32
         signature = [types.int64] * (1 + len(program.integers))

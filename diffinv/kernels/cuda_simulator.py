@@ -62,7 +62,7 @@ class SimulatedKernel(CUDAKernel):
     def __init__(self, program: Program, dtype: torch.dtype) -> None:
         from numba import cuda
 
-        if not cuda.config.ENABLE_CUDASIM:
+        if not cuda.config.ENABLE_CUDASIM:  # type: ignore[attr-defined]
             raise RuntimeError("Set NUMBA_ENABLE_CUDASIM=1 before Numba is imported.")
         super().__init__(program, dtype)
         source = CUDAPrinter(program, dtype == torch.float64).module()
