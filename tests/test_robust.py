@@ -21,9 +21,9 @@ def test_voltage_feedback_has_a_closed_form(doubt, shrink, angle):
     best = di.robust_setpoint(inverter, di.VoltageFeedback(), target, intervals=ends)
     expected = di.project(di.Inverter(0.8, 1.5e-3, 120.0, shrink * 10 / 3), target).setpoint
     assert best.safe
-    assert float(best.nominal_worst_current) == pytest.approx(1 / shrink)
+    assert best.nominal_worst_current.item() == pytest.approx(1 / shrink)
     torch.testing.assert_close(best.setpoint, expected, rtol=0, atol=1e-3)
-    assert float(best.power_cost) == pytest.approx(
+    assert best.power_cost.item() == pytest.approx(
         float(best.nominal[0].abs() - expected[0].abs()), abs=1e-3
     )
 
