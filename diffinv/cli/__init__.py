@@ -1,0 +1,1 @@
+"""The command line. `main` holds every flag; each command is loaded only when it is run."""

@@ -1,0 +1,208 @@
+"""The flags of every command, and the exit codes. Nothing heavy is imported here."""
+
+from __future__ import annotations
+
+import argparse
+import difflib
+import importlib
+import io
+import logging
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from diffinv import __version__
+
+DONE, INCOMPLETE, REFUSED, INTERRUPTED = 0, 1, 2, 130
+EXAMPLES = Path(__file__).with_name("examples")
+_MODES = ("PQ", "PV2", "QV2")
+_EXITS = """exit codes:
+  0  done
+  1  done, but a row was bad, a simulation failed, or a limit asked for was not met
+  2  refused or stopped by an error"""
+INVERTER_FLAGS = {
+    "an inverter behind R and L": {
+        "R": "resistance of filter and grid, in ohms",
+        "L": "their inductance, in henries",
+        "E": "grid voltage, in volts RMS, line to neutral",
+        "i_max": "current limit, in amperes RMS",
+        "frequency": "in hertz (default: 60)",
+    },
+    "or from its data sheet, in place of --R, --L, --E and --i-max": {
+        "rating": "three-phase apparent power, in volt-amperes",
+        "line_voltage": "in volts RMS, line to line",
+        "r_pu": "resistance, per unit",
+        "x_pu": "reactance, per unit",
+        "current_limit_pu": "per unit of the rated current (default: 1)",
+    },
+    "or behind an LCL filter, in place of --R and --L": {
+        "R_i": "on the inverter's side, in ohms",
+        "L_i": "on the inverter's side, in henries",
+        "C": "in farads",
+        "R_g": "on the grid's side, in ohms",
+        "L_g": "on the grid's side, in henries",
+    },
+}
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(**options, allow_abbrev=False, formatter_class=formatter, epilog=_EXITS)
+        self._negative_number_matcher = re.compile(r"^-\.?\d")  # so that -5e2 is a value
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See `{self.prog} --help`.")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        parsed, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            flags = {flag.lower(): flag for flag in self._option_string_actions}
+            close = difflib.get_close_matches(unknown[0].partition("=")[0].lower(), flags, n=1)
+            self.error(
+                f"unknown argument {unknown[0]}"
+                + "".join(f" (did you mean {flags[c]}?)" for c in close)
+            )
+        return parsed, unknown
+
+
+def _inverter(parser: _Parser) -> None:
+    for title, flags in INVERTER_FLAGS.items():
+        group = parser.add_argument_group(title)
+        for name, about in flags.items():
+            group.add_argument(flag_of(name), type=float, metavar="X", help=about)
+    add = parser.add_argument_group("outputs").add_argument
+    add("--p", type=float, metavar="W", help="active power, three-phase")
+    add("--q", type=float, metavar="VAR", help="reactive power, three-phase")
+    add("--v", type=float, metavar="V", help="the inverter's voltage, RMS, line to neutral")
+    add("--mode", type=str.upper, choices=_MODES, help="(default: that of the outputs given)")
+
+
+def _reading(parser: _Parser) -> None:
+    add = parser.add_argument_group("what a table may not tell of itself").add_argument
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--decimal", choices=("point", "comma"), help="which mark is the decimal one")
+    add("--sheet", metavar="NAME", help="of a workbook")
+
+
+def _scenarios(parser: _Parser, horizon: bool = True) -> None:
+    add = parser.add_argument
+    add("source", type=Path, metavar="FILE", help="a TOML config, or a CSV, Excel or Parquet table")
+    add("--config", type=Path, metavar="TOML", help="defaults for a table's empty cells")
+    add("--gains", type=Path, metavar="JSON", help="use this controller, as tune saved it")
+    add = parser.add_argument_group("in place of the config's values").add_argument
+    if horizon:
+        add("--t-end", type=float, metavar="S", help="the horizon, in seconds (default: 1)")
+        add("--raw", action="store_true", help="do not project the setpoints")
+    add("--dt", type=float, metavar="S", help="the step, in seconds (default: 1e-4)")
+    add("--rtol", type=float, metavar="X", help="control each step's error, per unit")
+    add("--seed", type=int, metavar="N", help="of the random draws")
+    add("--samples", type=int, metavar="N", help="how many to draw")
+    _reading(parser)
+
+
+def parser() -> _Parser:
+    top = _Parser(
+        prog="diffinv", description="Project, simulate and tune current-limited inverters."
+    )
+    top.add_argument("--version", action="version", version=f"diffinv {__version__}")
+    commands = top.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+
+    def command(name: str, about: str, plot: bool = True) -> _Parser:
+        sub = commands.add_parser(name, help=about, description=f"{about[0].upper()}{about[1:]}.")
+        sub.add_argument("--json", action="store_true", help="print JSON instead of tables")
+        if plot:
+            sub.add_argument("--plot", type=Path, metavar="PATH", help="save a PNG, SVG or PDF")
+        return sub
+
+    def output(sub: _Parser, about: str, **options: Any) -> None:
+        sub.add_argument("-o", "--output", type=Path, metavar="PATH", help=about, **options)
+
+    command("demo", "project, simulate and tune the paper's inverter")
+
+    sub = command("example", "print or write an example config or table", plot=False)
+    names = sorted(path.stem for path in EXAMPLES.iterdir() if path.suffix in (".toml", ".csv"))
+    sub.add_argument(
+        "name", nargs="?", default="simulate", choices=names, help="(default: simulate)"
+    )
+    output(sub, "a file that does not exist yet")
+
+    sub = command("project", "find the feasible setpoint nearest to two outputs")
+    _inverter(sub)
+    about = "of the two outputs, in SI units and with V squared (default: per unit)"
+    sub.add_argument("--weights", type=float, nargs=2, metavar="W", help=about)
+    sub.add_argument("--method", choices=("exact", "sdp"), default="exact")
+
+    _inverter(command("region", "show what an inverter can deliver, and what an output leaves"))
+
+    sub = command("simulate", "simulate the scenarios of a config")
+    _scenarios(sub)
+    output(sub, "write the trajectories, as .csv or .parquet")
+    about = "steps from one written sample to the next (default: 10)"
+    sub.add_argument("--save-every", type=int, default=10, metavar="N", help=about)
+
+    sub = command("tune", "find the gains that track best within a peak current")
+    _scenarios(sub)
+    output(sub, "gains as .json, or the tuned table (default: NAME.gains.json or NAME.tuned.csv)")
+    sub.add_argument("--peak-limit", type=float, metavar="X", help="per unit (default: 1.01)")
+    sub.add_argument("--max-iterations", type=int, metavar="N")
+    about = "give each scenario its own gains (default: if it starts with its own)"
+    sub.add_argument("--per-inverter", action=argparse.BooleanOptionalAction, help=about)
+
+    sub = command("evaluate", "screen a table of scenarios, or a config's sweep")
+    _scenarios(sub)
+    output(sub, "the results, as .csv or .parquet", required=True)
+    sub.add_argument("--report", type=Path, metavar="HTML", help="write a page with plots")
+    sub.add_argument("--chunk-size", type=int, metavar="N", help="rows at once (default: 32768)")
+
+    sub = command("ride-through", "screen a controller against IEEE 1547 sags, swells and jumps")
+    _scenarios(sub, horizon=False)
+    sub.add_argument("--category", type=str.upper, choices=("II", "III"), help="(default: II)")
+
+    sub = command("identify", "fit R, L and E to a log of dq voltages and currents")
+    sub.add_argument("log", type=Path, metavar="LOG", help="a table of t, v_d, v_q, i_d and i_q")
+    about = "at which the log's frame turns, in hertz (default: 60)"
+    sub.add_argument("--frequency", type=float, default=60.0, metavar="HZ", help=about)
+    _reading(sub)
+    return top
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("diffinv: %(message)s"))
+    handler.setLevel(logging.WARNING if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+    logging.getLogger("diffinv").addHandler(handler)
+    try:
+        arguments = (top := parser()).parse_args(argv)
+        if arguments.command is None:
+            top.print_help()
+            return DONE
+        module = importlib.import_module(f"diffinv.cli.{arguments.command.replace('-', '_')}")
+        return DONE if module.run(arguments) else INCOMPLETE
+    except BrokenPipeError:  # as when the output goes to `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return REFUSED
+    except OSError as error:
+        return _stop(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except (ValueError, MemoryError) as error:
+        return _stop(str(error) or "There is not enough memory; take fewer scenarios at a time.")
+    except KeyboardInterrupt:
+        print("diffinv: interrupted. evaluate and tune resume if repeated.", file=sys.stderr)
+        return INTERRUPTED
+    finally:
+        logging.getLogger("diffinv").removeHandler(handler)
+
+
+def _stop(message: str) -> int:
+    print(f"diffinv: error: {' '.join(message.split())}", file=sys.stderr)
+    return REFUSED

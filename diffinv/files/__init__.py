@@ -1,0 +1,1 @@
+"""What is read and written: configs, tables, gains, recordings and logs."""
