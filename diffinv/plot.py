@@ -14,7 +14,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from diffinv.model.circuit import LABELS, UNITS, outputs_of
+from diffinv.model.circuit import outputs_of
 from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant, plant_values
 from diffinv.model.setpoints import as_outputs, named
@@ -32,6 +32,7 @@ __all__ = ["band", "current", "disc", "history", "path", "region"]
 _Array = np.ndarray[Any, Any]
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's
 _DASHES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (1, 1)))
+_TITLES = {"p": "$P$ (W)", "q": "$Q$ (var)", "v2": "$V^2$ (volts²)"}
 _MOST = 2000  # curves on one axis
 
 
@@ -71,7 +72,7 @@ def region(
     """The feasible region, with a target and its projection. The arguments are `project`'s."""
     outline = Region(inverter, mode)
     _check_count(Batch.of(inverter.values()).size, "Draw a few of the inverters.")
-    ax = _axis(ax, *(f"{LABELS[name]} ({UNITS[name]})" for name in outputs_of(mode)))
+    ax = _axis(ax, *(_TITLES[name] for name in outputs_of(mode)))
     _fill(ax, _numbers(outline.boundary(512)).reshape(-1, 512, 2), "feasible")
     if target is not None:
         wanted = np.stack(

@@ -28,7 +28,13 @@ def rising_root(equation: _Equation, low: Tensor, high: Tensor) -> Tensor:
         middle = torch.sqrt(low * high)
         above = equation(middle)[0] > 0
         low, high = torch.where(above, low, middle), torch.where(above, middle, high)
-    return _newton(equation, torch.sqrt(low * high), low, high, 4)
+
+    def uphill(x: Tensor) -> tuple[Tensor, Tensor]:
+        # Where the zero lies past the bracket the function may be falling, and would lead away.
+        value, slope = equation(x)
+        return value, slope.abs()
+
+    return _newton(uphill, torch.sqrt(low * high), low, high, 4)
 
 
 def _newton(equation: _Equation, x: Tensor, low: Tensor, high: Tensor, steps: int) -> Tensor:

@@ -38,7 +38,7 @@ def nearest_current(quadratic: Quadratic, y: Phasor) -> tuple[Phasor, Tensor]:
 
 def round_off(dtype: torch.dtype) -> float:
     """How far, per unit, a point may lie outside the region and still count as on its edge."""
-    return 8 * torch.finfo(dtype).eps
+    return max(8 * torch.finfo(dtype).eps, 1e-12)
 
 
 def _nearest(mode: str, slack: float, *values: Tensor) -> tuple[Tensor, ...]:

@@ -19,9 +19,9 @@ from torch import Tensor
 from diffinv.projection.cones import Array, project_on_dual
 
 _CHUNK = 512  # problems whose dense Jacobians are held at once
-_NEWTON_STEPS = 8
+_NEWTON_STEPS = 20
 _CONVERGED = 1e-14
-_ACCEPTABLE = 1e-7
+_ACCEPTABLE = 1e-11
 
 
 class _Programs(NamedTuple):
@@ -168,25 +168,36 @@ class PolishedClarabel(SolverInterface):
         )
         return programs, scale
 
-    def _solve(self, programs: _Programs) -> tuple[Array, Array]:
-        settings = clarabel.DefaultSettings()
-        settings.verbose = settings.chordal_decomposition_enable = settings.presolve_enable = False
-        settings.max_threads = 1
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
-        cones = dims_to_solver_cones(self.dims)
+    def _solve(self, programs: _Programs, tolerance: float = 1e-10) -> tuple[Array, Array]:
+        cones, settings = dims_to_solver_cones(self.dims), _settings(tolerance)
         P, A = _Sparse(np.triu(programs.P)), _Sparse(programs.A)
-        z = np.zeros((len(programs.c), sum(programs.A.shape[1:])))
-        bounded, solved = np.zeros((2, len(z)), dtype=bool)
+        z, statuses = np.zeros((len(programs.c), sum(programs.A.shape[1:]))), []
         for i, (c, b) in enumerate(zip(programs.c, programs.b, strict=True)):
             answer = clarabel.DefaultSolver(P[i], c, A[i], b, cones, settings).solve()
             z[i] = np.concatenate([answer.x, np.subtract(answer.z, answer.s)])
-            bounded[i] = "Infeasible" not in str(answer.status)
-            solved[i] = str(answer.status) == "Solved"
-        ok = bounded & (np.abs(z).max(1) < 1e100)
-        if ok.any():
-            z[ok], error = programs.take(ok).polished(z[ok], self.dims)
-            ok[ok] = solved[ok] | (error < _ACCEPTABLE)
+            statuses.append(str(answer.status))
+        ok = np.array([status.endswith("Solved") for status in statuses])
+        hopeful = np.array([not status.endswith("Infeasible") for status in statuses])
+        finite = np.flatnonzero(hopeful & (np.abs(z).max(1) < 1e100))
+        if len(finite):
+            # Next to a change of the active set Newton may stray, and Clarabel's answer stands.
+            polished, error = programs.take(finite).polished(z[finite], self.dims)
+            converged = error < _ACCEPTABLE
+            z[finite[converged]], ok[finite[converged]] = polished[converged], True
+        # Clarabel can stall short of a tight tolerance, having passed a looser one on the way.
+        if (stalled := hopeful & ~ok).any() and tolerance < 5e-8:
+            z[stalled], ok[stalled] = self._solve(programs.take(stalled), 10 * tolerance)
         return z, ok
+
+
+def _settings(tolerance: float) -> Any:
+    settings = clarabel.DefaultSettings()
+    settings.verbose = settings.chordal_decomposition_enable = settings.presolve_enable = False
+    settings.max_threads = 1
+    for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
+        setattr(settings, name, tolerance)
+        setattr(settings, f"reduced_{name}", 1e-7)  # for "almost solved"
+    return settings
 
 
 def _chunks(count: int) -> list[slice]:
