@@ -55,10 +55,30 @@ def _semidefinite(n: int, v: Array) -> tuple[Array, Array]:
 
 
 def _exponential(v: Array) -> tuple[Array, Array]:
-    from diffcp import _diffcp, cones
-
-    cone = cones.parse_cone_dict_cpp([(cones.EXP, 1)])
-    return (
-        np.array([row + cones.project_exp_cone(-row) for row in v]),
-        np.array([_diffcp.dprojection_dense(row, cone, True) for row in v]),
-    )
+    """By Moreau's decomposition, from the projection of −v on the cone s·exp(r/s) ≤ t itself."""
+    r, s, t = -v.T
+    # Outside the cone and its polar, −v = a·ray(ρ) + b·normal(ρ) with a and b positive.
+    low, high = np.full_like(r, -150.0), np.full_like(r, 150.0)
+    for _ in range(64):
+        rho = (low + high) / 2
+        a, b, grow = (rho - 1) * r + s, r - rho * s, np.exp(rho)
+        past = a * grow - b / grow > t * (rho * rho - rho + 1)
+        past = np.where(a <= 0, r <= 0, np.where(b <= 0, s > 0, past))
+        low, high = np.where(past, low, rho), np.where(past, rho, high)
+    one = np.ones_like(r)
+    ray, normal = np.stack([rho, one, grow], 1), np.stack([one, 1 - rho, -1 / grow], 1)
+    ray_size, normal_size = (np.linalg.norm(x, axis=1) for x in (ray, normal))
+    ray, normal = ray / ray_size[:, None], normal / normal_size[:, None]
+    side = np.cross(ray, normal)
+    # The two turn about each other as ρ grows, and share a sideways change in these proportions.
+    a = (-v * ray).sum(1).clip(min=0) * grow * (normal_size / ray_size) * normal_size
+    b = (-v * normal).sum(1).clip(min=0) / grow * (ray_size / normal_size) * ray_size
+    share = (a / (a + b + 1e-300))[:, None, None]
+    jacobian = ray[:, :, None] * ray[:, None] + share * side[:, :, None] * side[:, None]
+    with np.errstate(all="ignore"):
+        jacobian[(s > 0) & (s * np.exp(r / s) <= t)] = np.eye(3)
+        jacobian[(r > 0) & (r * np.exp(s / r - 1) <= -t)] = 0
+    corner = (r <= 0) & (s <= 0)
+    jacobian[corner] = np.stack([one, 0 * one, t > 0], 1)[corner, None] * np.eye(3)
+    jacobian = np.eye(3) - jacobian
+    return np.einsum("bij,bj->bi", jacobian, v), jacobian

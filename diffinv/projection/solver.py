@@ -168,8 +168,20 @@ class PolishedClarabel(SolverInterface):
         )
         return programs, scale
 
-    def _solve(self, programs: _Programs, tolerance: float = 1e-10) -> tuple[Array, Array]:
-        cones, settings = dims_to_solver_cones(self.dims), _settings(tolerance)
+    def _solve(self, programs: _Programs) -> tuple[Array, Array]:
+        z, ok, again = self._attempt(programs, _settings(1e-10, 0.99))
+        # Next to a change of the active set, Newton needs the closer start that short steps give.
+        # Clarabel can also stall short of a tight tolerance, having passed a looser one.
+        for tolerance, step in ((1e-13, 0.5), (1e-9, 0.99), (1e-8, 0.99), (1e-7, 0.99)):
+            if len(index := np.flatnonzero(again)):
+                found, solved, _ = self._attempt(programs.take(index), _settings(tolerance, step))
+                z[index[solved]], ok[index[solved]] = found[solved], True
+                again &= ~ok
+        return z, ok
+
+    def _attempt(self, programs: _Programs, settings: Any) -> tuple[Array, Array, Array]:
+        """The solutions, which of them can be used, and which another attempt might improve."""
+        cones = dims_to_solver_cones(self.dims)
         P, A = _Sparse(np.triu(programs.P)), _Sparse(programs.A)
         z, statuses = np.zeros((len(programs.c), sum(programs.A.shape[1:]))), []
         for i, (c, b) in enumerate(zip(programs.c, programs.b, strict=True)):
@@ -177,23 +189,18 @@ class PolishedClarabel(SolverInterface):
             z[i] = np.concatenate([answer.x, np.subtract(answer.z, answer.s)])
             statuses.append(str(answer.status))
         ok = np.array([status.endswith("Solved") for status in statuses])
-        hopeful = np.array([not status.endswith("Infeasible") for status in statuses])
-        finite = np.flatnonzero(hopeful & (np.abs(z).max(1) < 1e100))
-        if len(finite):
-            # Next to a change of the active set Newton may stray, and Clarabel's answer stands.
+        again = np.array([not status.endswith("Infeasible") for status in statuses])
+        if len(finite := np.flatnonzero(again & (np.abs(z).max(1) < 1e100))):
             polished, error = programs.take(finite).polished(z[finite], self.dims)
-            converged = error < _ACCEPTABLE
-            z[finite[converged]], ok[finite[converged]] = polished[converged], True
-        # Clarabel can stall short of a tight tolerance, having passed a looser one on the way.
-        if (stalled := hopeful & ~ok).any() and tolerance < 5e-8:
-            z[stalled], ok[stalled] = self._solve(programs.take(stalled), 10 * tolerance)
-        return z, ok
+            done = finite[error < _ACCEPTABLE]
+            z[done], ok[done], again[done] = polished[error < _ACCEPTABLE], True, False
+        return z, ok, again
 
 
-def _settings(tolerance: float) -> Any:
+def _settings(tolerance: float, step: float) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.chordal_decomposition_enable = settings.presolve_enable = False
-    settings.max_threads = 1
+    settings.max_threads, settings.max_step_fraction = 1, step
     for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
         setattr(settings, name, tolerance)
         setattr(settings, f"reduced_{name}", 1e-7)  # for "almost solved"
