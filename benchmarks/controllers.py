@@ -51,7 +51,7 @@ def neural(report: Report) -> None:
 
     def run(engine: str) -> Tensor:
         tracking = di.simulate(plant, controller, step, 0.2, 1e-4, None, engine).tracking_error
-        parameters = list(controller.parameters())
+        parameters = [x for x in controller.parameters() if x.requires_grad]
         gradients = torch.autograd.grad(tracking.mean(), parameters, materialize_grads=True)
         return torch.cat([g.flatten() for g in gradients])
 

@@ -98,7 +98,7 @@ def projection(report: Report) -> None:
 
 
 def sdp(report: Report) -> None:
-    """`SDPProjection` against a plain cvxpylayers layer of equal accuracy."""
+    """`SDPProjection` against a plain cvxpylayers layer, both within 1e-6 per unit."""
     targets, plant = _targets(_LAYERED, report.device), inverter()
     bases, layer = torch.tensor(_BASES, device=report.device), di.SDPProjection("PV2")
     truth = (di.project(plant, targets * bases, "PV2").setpoint / bases).cpu()
@@ -109,11 +109,10 @@ def sdp(report: Report) -> None:
     def ours(targets: Tensor) -> Tensor:
         return layer(plant, targets * bases).setpoint / bases
 
-    allowed = error(ours(targets))
-    if not allowed < _LAYER_ACCURACY:
-        raise RuntimeError(f"SDPProjection is off by {allowed:.1e} pu.")
-    for tolerance in 10.0 ** np.arange(-6, -11, -1):
-        if error((plain := _plain_layer(tolerance))(targets)) <= allowed:
+    if not (miss := error(ours(targets))) < _LAYER_ACCURACY:
+        raise RuntimeError(f"SDPProjection is off by {miss:.1e} pu.")
+    for tolerance in 10.0 ** np.arange(-4, -13, -1):
+        if error((plain := _plain_layer(tolerance))(targets)) < _LAYER_ACCURACY:
             break
     solvers = {f"plain cvxpylayers layer, SCS at {tolerance:.0e}": plain, "SDPProjection": ours}
     runs = {(k, g): _run(solve, targets, g) for k, solve in solvers.items() for g in (False, True)}

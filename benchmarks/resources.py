@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import json
 import os
 import re
@@ -38,7 +39,9 @@ def _peak_megabytes(name: str, work: Work) -> float:
     """Above the idle process, which has imported and compiled what it needs."""
     run = CONTESTANTS[name].prepare(work)
     if work.device == "cpu" or CONTESTANTS[name].cpu_only:
-        Path("/proc/self/clear_refs").write_text("5")  # forget the compiler's own peak
+        # Forget the compiler's own peak, and hand back what it freed, which would hide the run's.
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
         idle, answer = _resident("VmRSS"), run()
         peak = _resident("VmHWM")
     elif "jax" in sys.modules:
