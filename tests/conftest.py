@@ -42,3 +42,9 @@ def public_data():
         return folder / name
 
     return path
+
+
+@pytest.fixture
+def no_grad():
+    with torch.no_grad():
+        yield
