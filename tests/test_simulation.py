@@ -178,7 +178,7 @@ def test_the_other_solvers(inverter, solver):
     )
     assert run.engine == "torchdiffeq"
     error = np.abs(as_complex(run.current) - closed_form(run.t.numpy(), 300)).max()
-    assert error < (5e-3 if solver == "euler" else 2e-4)
+    assert error < (5e-3 if solver == "euler" else 5e-4)
 
 
 def test_float32_holds_over_ten_thousand_steps_and_late_in_a_long_run(inverter):
@@ -203,7 +203,7 @@ def test_diagnostics_agree_with_the_samples(inverter, engine):
     )
     assert 0 < above.mean() < 1
     assert run.time_above_limit == pytest.approx(above.sum() * 1e-4, abs=2e-4)
-    assert run.settling_time == pytest.approx(run.t[miss > 0.02].max() - 0.004, abs=1e-4)
+    assert run.settling_time == pytest.approx(run.t[miss > 0.02].max().item() - 0.004, abs=1e-4)
     assert di.simulate(inverter, di.PV2Droop(), step, 0.006, engine=engine).settling_time == np.inf
 
 

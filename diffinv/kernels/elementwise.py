@@ -42,7 +42,7 @@ class Fused:
 
     def __call__(self, *tensors: torch.Tensor) -> Tensors:
         if obstacle(list(tensors)) is None and self._verified.passes(
-            tensors[0], lambda: self._first_few(tensors), self.run, self.run_eagerly
+            tensors, lambda: self._first_few(tensors), self.run, self.run_eagerly
         ):
             return self.run(*tensors)
         return self.run_eagerly(*tensors)

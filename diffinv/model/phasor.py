@@ -71,7 +71,8 @@ class Phasor(NamedTuple):
 
     def angle(self) -> Tensor:
         """The angle in radians."""
-        return torch.atan2(self.q, self.d)
+        # Strided, because on contiguous tensors atan2's last bit depends on an element's place.
+        return torch.atan2(*self.stacked().unbind(-1)[::-1])
 
     def where(self, condition: Tensor, other: Phasor) -> Phasor:
         """This phasor where the condition holds, and `other` elsewhere."""

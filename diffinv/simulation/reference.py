@@ -19,6 +19,7 @@ from diffinv.simulation.legs import Integrator, Leg, Progress, TooManyStepsError
 from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.problem import Problem
 from diffinv.simulation.scores import LARGEST_STATE, Outcome, Status, Tally
+from diffinv.simulation.settings import clock
 from diffinv.values import anywhere, is_plain
 
 _STRETCH = 32
@@ -144,7 +145,7 @@ def _stretches(problem: Problem) -> Iterator[list[Leg]]:
 def _legs(problem: Problem) -> Iterator[Leg]:
     """Runs of whole steps where nothing happens, and single parts of a step where it does."""
     whole, stride = problem.whole, problem.settings.stride
-    last_segment, last_step = len(whole) - 2, int(whole[-1].max(initial=0))
+    last_segment, last_step = len(whole) - 2, int(clock(problem.settings.t_end, problem.settings.dt)[0])
     columns = np.arange(whole.shape[1])
     segment: Any = np.zeros(whole.shape[1], dtype=np.int64)
     regular_samples = (problem.settings.samples - 1) * stride
