@@ -20,12 +20,14 @@ Rule: TypeAlias = Literal["finite", "positive", "zero or positive"]
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _PLAIN = (torch.Tensor, torch.nn.Parameter)
+_FAKE = torch._C._TorchDispatchModeKey.FAKE
 _functorch = torch._C._functorch
 
 
 def is_plain(tensor: torch.Tensor) -> bool:
     """Whether a tensor is an ordinary one, with memory of its own."""
-    return type(tensor) in _PLAIN and not tensor.is_meta and torch._C._has_storage(tensor)
+    real = type(tensor) in _PLAIN and not tensor.is_meta and torch._C._has_storage(tensor)
+    return real and torch._C._get_dispatch_mode(_FAKE) is None
 
 
 def readable(tensor: torch.Tensor) -> torch.Tensor | None:
@@ -47,6 +49,7 @@ def outside_compiled_graphs(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return wrapper
 
 
+@outside_compiled_graphs
 def as_value(name: str, value: Any, unit: str, rule: Rule = "finite") -> Value:
     """A checked float, float64 array or tensor."""
     converted = _convert(name, value, unit)
@@ -245,6 +248,7 @@ def alike(**values: Value) -> list[Any]:
     return list(values.values())
 
 
+@outside_compiled_graphs
 def check_below(name: str, value: Any, ceiling: float, remedy: str) -> None:
     data = readable(value) if isinstance(value, torch.Tensor) else np.asarray(value)
     if data is not None and (data >= ceiling).any():

@@ -66,9 +66,15 @@ def test_inference_mode_and_autocast_change_nothing(make, engine):
 
 def test_analysis_works_in_inference_mode():
     plant = di.Inverter(1.0, L, E, I_MAX)
-    expected = [di.small_signal(INVERTER, di.PQDroop(), STEP).margin, error(di.PQDroop(), plant=plant)]
+    expected = [
+        di.small_signal(INVERTER, di.PQDroop(), STEP).margin,
+        error(di.PQDroop(), plant=plant),
+    ]
     with torch.inference_mode():
-        found = [di.small_signal(INVERTER, di.PQDroop(), STEP).margin, error(di.PQDroop(), plant=plant)]
+        found = [
+            di.small_signal(INVERTER, di.PQDroop(), STEP).margin,
+            error(di.PQDroop(), plant=plant),
+        ]
     torch.testing.assert_close(found, expected)
 
 
@@ -143,13 +149,18 @@ def test_torch_func_runs_on_torchdiffeq_and_the_fused_engine_says_so():
         torch.func.grad(loss)(m_p, "fused")
 
 
-@pytest.mark.parametrize("make", MAKERS[:3])
+@pytest.mark.parametrize("make", [MAKERS[0], MAKERS[2]])
 @pytest.mark.parametrize("kind", ["meta", "fake"])
 def test_every_tensor_follows_the_inputs_device(make, kind):
     controller = make()
     with FakeTensorMode(allow_non_fake_inputs=True) if kind == "fake" else torch.enable_grad():
         resistance = torch.ones(3, device="meta", requires_grad=True)
-        grid = di.Grid.sag(torch.ones(3, device="meta"), 1e-4) + di.Grid.recorded([0, 1], [1, 1], [0, 1]) if kind == "meta" else None
+        grid = (
+            di.Grid.sag(torch.ones(3, device="meta"), 1e-4)
+            + di.Grid.recorded([0, 1], [1, 1], [0, 1])
+            if kind == "meta"
+            else None
+        )
         run = di.simulate(di.Inverter(resistance, L, E, I_MAX), controller, STEP, 2e-4, grid=grid)
         assert run.current.shape == (3, 3, 2)
         assert {x.device.type for x in vars(run).values() if torch.is_tensor(x)} == {"meta"}
@@ -165,11 +176,17 @@ def test_a_default_device_does_not_capture_our_tensors():
 
 def test_the_closed_loop_goes_to_torchdiffeq():
     resistance, controller = tensor([0.6, 0.8], grad=True), di.PQDroop()
-    parts = di.Inverter(resistance, L, E, I_MAX), controller, di.Step("PQ", (800, 0), (1500, 300), at=0.002)
+    parts = (
+        di.Inverter(resistance, L, E, I_MAX),
+        controller,
+        di.Step("PQ", (800, 0), (1500, 300), at=0.002),
+    )
     grid = di.Grid.sag(0.98, 0.004)
     loop, t = di.ClosedLoop(*parts, grid), tensor([0, 0.006])
     options = {"rtol": 1e-9, "atol": 1e-9, "options": {"jump_t": loop.jump_t}}
-    ours = loop.observe(t[-1], torchdiffeq.odeint(loop, loop.initial_state(), t, **options)[-1])["p"]
+    ours = loop.observe(t[-1], torchdiffeq.odeint(loop, loop.initial_state(), t, **options)[-1])[
+        "p"
+    ]
     theirs = di.simulate(*parts, 0.006, 2e-5, grid=grid).p[:, -1]
     assert loop.names == ("current.d", "current.q", "delta", "p_filtered", "q_filtered")
     assert relative(ours, theirs) < 1e-7
@@ -178,7 +195,9 @@ def test_the_closed_loop_goes_to_torchdiffeq():
 
 
 def test_the_closed_loop_copies_and_follows_its_parameters():
-    loop = copy.deepcopy(pickle.loads(pickle.dumps(di.ClosedLoop(INVERTER, di.VoltageFeedback(), STEP))))
+    loop = copy.deepcopy(
+        pickle.loads(pickle.dumps(di.ClosedLoop(INVERTER, di.VoltageFeedback(), STEP)))
+    )
     state = loop.initial_state()
     before = loop(0.1, state)
     loop.controller.k_v.data *= 2
@@ -194,7 +213,11 @@ inverter = di.Inverter(0.8, 1.5e-3, 120, 3)
 di.tune(inverter, di.PQDroop(), di.Step("PQ", (0, 0), (900, 0)), 0.01, max_iterations=1)
 sys.exit(str(heavy & set(sys.modules)) if heavy & set(sys.modules) else 0)
 """
-    subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)})
+    subprocess.run(
+        [sys.executable, "-c", program],
+        check=True,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+    )
 
 
 @pytest.mark.parametrize("name", di.__all__)

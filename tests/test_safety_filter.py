@@ -25,7 +25,15 @@ def test_unfiltered_droop_and_the_bare_filter_fail_the_ten_cases():
 
 
 @pytest.mark.parametrize(
-    "make", [di.PQDroop, di.VoltageFeedback, di.VirtualSynchronousMachine, di.DVOC, di.GridFollowing, di.OnlineGradient]
+    "make",
+    [
+        di.PQDroop,
+        di.VoltageFeedback,
+        di.VirtualSynchronousMachine,
+        di.DVOC,
+        di.GridFollowing,
+        di.OnlineGradient,
+    ],
 )
 def test_the_ten_cases(make):
     run = ten_cases(di.SafetyFilter(make()))
@@ -53,14 +61,21 @@ def test_a_wide_random_set(dtype):
 
     size, angle = np.exp(uniform(np.log(0.01), np.log(0.5))), np.arctan(uniform(0.5, 10))
     rating = torch.tensor(10 ** uniform(3, 6.5), dtype=dtype)
-    inverter = di.Inverter.from_datasheet(rating=rating, line_voltage=400, r_pu=size * np.cos(angle), x_pu=size * np.sin(angle))
-    target = (rating * torch.tensor(uniform(-1.1, 1.1) * (uniform(0, 1) > 0.1), dtype=dtype), rating * 0)
+    inverter = di.Inverter.from_datasheet(
+        rating=rating, line_voltage=400, r_pu=size * np.cos(angle), x_pu=size * np.sin(angle)
+    )
+    target = (
+        rating * torch.tensor(uniform(-1.1, 1.1) * (uniform(0, 1) > 0.1), dtype=dtype),
+        rating * 0,
+    )
     step = di.Step("PQ", target, target)
     grid = (
         di.Grid.sag(uniform(-0.1, 1.3).clip(0), uniform(0.01, 0.1), uniform(0.02, 0.5))
         + di.Grid.phase_jump(uniform(-60, 60), uniform(0.01, 0.3))
         + di.Grid.frequency_ramp(uniform(-2, 2), 0.05, 0.1)
-        + di.Grid.impedance_change(R=inverter.R * 0.3, L=inverter.L * 0.5, at=uniform(0, 0.5), duration=0.2)
+        + di.Grid.impedance_change(
+            R=inverter.R * 0.3, L=inverter.L * 0.5, at=uniform(0, 0.5), duration=0.2
+        )
     )
     droop = di.PQDroop.from_percent(inverter, 0.8, np.minimum(5, 100 * size * np.cos(angle)))
     run = di.simulate(inverter, di.SafetyFilter(droop), step, 1.0, save_every=None, grid=grid)
@@ -70,20 +85,30 @@ def test_a_wide_random_set(dtype):
 
 def test_a_setpoint_on_the_limit_is_regained_after_a_fault():
     inverter = di.Inverter.from_datasheet(rating=1e4, line_voltage=400, r_pu=0.03, x_pu=0.14)
-    step, grid = di.Step("PQ", (1e4, -4e3), (1e4, -4e3)), di.Grid.sag(0.7, 0.05, 0.1) + di.Grid.phase_jump(-45, 0.05)
-    run = di.simulate(inverter, di.SafetyFilter(di.PQDroop.from_percent(inverter, 1, 3)), step, 3.0, grid=grid)
+    step, grid = (
+        di.Step("PQ", (1e4, -4e3), (1e4, -4e3)),
+        di.Grid.sag(0.7, 0.05, 0.1) + di.Grid.phase_jump(-45, 0.05),
+    )
+    run = di.simulate(
+        inverter, di.SafetyFilter(di.PQDroop.from_percent(inverter, 1, 3)), step, 3.0, grid=grid
+    )
     assert [run.p[-1], run.q[-1]] == pytest.approx(run.setpoint.tolist(), rel=1e-4)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_it_changes_nothing_well_inside_the_limit(inverter, engine):
     step = di.Step("PQ", (0, 0), (700, 200))
-    plain, filtered = (di.simulate(inverter, c, step, 0.02, engine=engine) for c in (di.PQDroop(), di.SafetyFilter(di.PQDroop())))
+    plain, filtered = (
+        di.simulate(inverter, c, step, 0.02, engine=engine)
+        for c in (di.PQDroop(), di.SafetyFilter(di.PQDroop()))
+    )
     torch.testing.assert_close(filtered.current, plain.current, rtol=0, atol=1e-12)
 
 
 def test_the_barrier_closes_at_the_rate_kappa(inverter):
-    run = di.simulate(inverter, di.SafetyFilter(di.PQDroop(), kappa=300), HOLD, 0.01, grid=di.Grid.sag(0.5, 0))
+    run = di.simulate(
+        inverter, di.SafetyFilter(di.PQDroop(), kappa=300), HOLD, 0.01, grid=di.Grid.sag(0.5, 0)
+    )
     barrier = I_MAX**2 - np.abs(as_complex(run.current)) ** 2
     np.testing.assert_allclose(barrier, barrier[0] * np.exp(-300 * run.t.numpy()), rtol=2e-3)
 
@@ -106,18 +131,35 @@ def test_an_lcl_plant_is_safe_under_it():
 def test_the_ceiling_is_honoured_and_reported_when_it_forbids_safety(inverter, engine):
     ceiling = np.array([150.0, 130.0, 122.0])
     grid = di.Grid.sag(np.array([1.2, 1.2, 0.7]), 0.001)
-    run = di.simulate(inverter, di.SafetyFilter(di.PQDroop(), v_max=ceiling), HOLD, 0.01, engine=engine, grid=grid)
+    run = di.simulate(
+        inverter, di.SafetyFilter(di.PQDroop(), v_max=ceiling), HOLD, 0.01, engine=engine, grid=grid
+    )
     assert (run.v2.amax(-1).sqrt().numpy() <= ceiling * (1 + 1e-12)).all()
-    assert run.voltage_limited.tolist() == (run.peak_current > 1.001).tolist() == [False, True, False]
+    assert (
+        run.voltage_limited.tolist() == (run.peak_current > 1.001).tolist() == [False, True, False]
+    )
 
 
 def test_the_stated_margin_covers_errors_in_the_model():
     inverter, kappa = di.Inverter(1.8, 7.2 / OMEGA, E, I_MAX), 1000
     signs = np.array([[a, b, c] for a in (-1, 1) for b in (-1, 1) for c in (-1, 1)]).T[..., None]
-    plant = di.Inverter(1.8 * (1 + 0.3 * signs[0]), inverter.L * (1 + 0.3 * signs[1]), E * (1 + 0.02 * signs[2]), I_MAX)
+    plant = di.Inverter(
+        1.8 * (1 + 0.3 * signs[0]),
+        inverter.L * (1 + 0.3 * signs[1]),
+        E * (1 + 0.02 * signs[2]),
+        I_MAX,
+    )
     margin = (0.02 * 1.2 * E / I_MAX + 0.3 * 1.8) / (kappa * inverter.L)
     bare, careful = (
-        di.simulate(inverter, di.SafetyFilter(di.PQDroop(), margin=m), HOLD, 0.5, grid=EVENTS, plant=plant, save_every=None)
+        di.simulate(
+            inverter,
+            di.SafetyFilter(di.PQDroop(), margin=m),
+            HOLD,
+            0.5,
+            grid=EVENTS,
+            plant=plant,
+            save_every=None,
+        )
         for m in (0.0, margin)
     )
     assert careful.peak_current.max() <= 1.001 < bare.peak_current.max()
@@ -131,7 +173,11 @@ def test_a_loop_too_stiff_to_refine_is_flagged(inverter, engine):
 
 
 def test_an_optimiser_cannot_move_the_filters_own_settings():
-    trained = [name for name, x in di.SafetyFilter(di.VoltageFeedback(), v_max=150).named_parameters() if x.requires_grad]
+    trained = [
+        name
+        for name, x in di.SafetyFilter(di.VoltageFeedback(), v_max=150).named_parameters()
+        if x.requires_grad
+    ]
     assert trained == ["inner.k_v"]
 
 

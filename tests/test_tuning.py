@@ -26,9 +26,13 @@ def test_it_finds_the_best_droop_from_anywhere(inverter, step, start):
     assert {len(values) for values in tuned.history.values()} == {len(tuned.history["m_p"])}
 
 
-@pytest.mark.parametrize(("start", "limit", "best"), [(10, 1.01, 827.2), (5e4, 1.01, 827.2), (10, 1.0, 509.6)])
+@pytest.mark.parametrize(
+    ("start", "limit", "best"), [(10, 1.01, 827.2), (5e4, 1.01, 827.2), (10, 1.0, 509.6)]
+)
 def test_it_finds_the_best_k_v_even_from_a_gain_that_diverges(inverter, step, start, limit, best):
-    tuned = di.tune(inverter, di.VoltageFeedback(start), step, peak_limit=limit, bounds={"k_v": (1, 1e5)})
+    tuned = di.tune(
+        inverter, di.VoltageFeedback(start), step, peak_limit=limit, bounds={"k_v": (1, 1e5)}
+    )
     assert tuned.feasible
     assert tuned.controller.k_v.item() == pytest.approx(best, rel=5e-3)
 
@@ -41,16 +45,22 @@ def test_float32_and_default_bounds(inverter):
     assert tuned.controller.m_p.item() == pytest.approx(1.572e-3, rel=0.02)
 
 
-def test_a_step_that_diverges_is_backed_out_of(inverter, step):
+@pytest.mark.parametrize("minibatches", [False, True])
+def test_a_step_that_diverges_is_backed_out_of(inverter, step, minibatches):
     failed = []
 
-    def loss(run):
+    def loss(run):  # it falls as k_v rises, even after the integration turns unstable
         failed.append(not run.ok)
-        return -run.p[1]  # ever better as k_v rises, until the integration is unstable
+        return run.voltage[1, 1]
 
-    tuned = di.tune(inverter, di.VoltageFeedback(3e4 / 2), step, 0.05, None, {"k_v": (1, 1e7)}, loss=lambda run: loss(run) * 0 + run.v2[1])
+    batches = [di.Scenarios(inverter, step)] if minibatches else None
+    options = {"loss": loss, "batches": batches}
+    tuned = di.tune(
+        inverter, di.VoltageFeedback(2e4), step, 0.05, None, {"k_v": (1, 1e7)}, **options
+    )
     assert any(failed)
     assert tuned.feasible
+    assert 2.7e4 < tuned.controller.k_v < 2.9e4  # the rule is stable up to k_v·dt = 2.785
     assert np.isfinite(tuned.history["loss"]).all()
 
 
@@ -65,7 +75,9 @@ def test_gains_for_each_inverter_are_those_of_tuning_each_alone(step):
     shared = di.tune(FLEET, di.PV2Droop(), step, 0.3, bounds=DROOP)
     each = di.tune(FLEET, di.PV2Droop(np.full(6, 2.6e-3), np.full(6, 5.0)), step, 0.3, bounds=DROOP)
     mixed = di.tune(FLEET, di.PV2Droop(np.full(6, 2.6e-3)), step, 0.3, bounds=DROOP)
-    alone = di.tune(di.Inverter(FLEET.R[4], FLEET.L[4], E, I_MAX), di.PV2Droop(), step, 0.3, bounds=DROOP)
+    alone = di.tune(
+        di.Inverter(FLEET.R[4], FLEET.L[4], E, I_MAX), di.PV2Droop(), step, 0.3, bounds=DROOP
+    )
     assert [t.feasible for t in (shared, each, mixed)] == [True] * 3
     assert each.controller.m_p[4].item() == pytest.approx(alone.controller.m_p.item(), rel=1e-3)
     assert shared.controller.m_p.item() == pytest.approx(each.controller.m_p.min().item(), rel=1e-3)
@@ -75,7 +87,9 @@ def test_gains_for_each_inverter_are_those_of_tuning_each_alone(step):
 def test_a_gain_for_each_row_holds_the_limit_over_its_columns():
     inverter = di.Inverter(np.array([[0.5], [0.9]]), L, E, I_MAX)
     step = di.Step("PQ", (0, 0), [[1500, 0], [0, 1500], [900, 900]])
-    tuned = di.tune(inverter, di.VoltageFeedback(np.full((2, 1), 10.0)), step, 0.1, bounds={"k_v": (1, 1e4)})
+    tuned = di.tune(
+        inverter, di.VoltageFeedback(np.full((2, 1), 10.0)), step, 0.1, bounds={"k_v": (1, 1e4)}
+    )
     assert tuned.run.peak_current.amax(1).tolist() == pytest.approx([1.01, 1.01], abs=1e-4)
 
 
@@ -96,7 +110,12 @@ def test_a_users_loss_and_the_risk_measures(inverter):
 
     def share(risk, reduce=lambda x: x):
         tuned = di.tune(
-            inverter, di.VoltageFeedback(), step, 0.01, bounds={"k_v": (1, 1e3)}, risk=risk,
+            inverter,
+            di.VoltageFeedback(),
+            step,
+            0.01,
+            bounds={"k_v": (1, 1e3)},
+            risk=risk,
             loss=lambda run: reduce((run.p[..., -1] / 500 - wanted) ** 2),
         )
         return tuned.run.p[0, -1].item() / 500
@@ -118,7 +137,9 @@ def test_it_holds_a_stability_margin(inverter):
 def test_gains_inside_wrappers_under_grid_events(inverter):
     controller = di.VirtualImpedance(di.PQDroop(), k=0.3)
     step, grid = di.Step("PQ", (600, 0), (600, 0)), di.Grid.sag(0.5, 0.01, 0.03)
-    tuned = di.tune(inverter, controller, step, 0.1, bounds={"k": (0.1, 5), "m_p": (1e-4, 1e-2)}, grid=grid)
+    tuned = di.tune(
+        inverter, controller, step, 0.1, bounds={"k": (0.1, 5), "m_p": (1e-4, 1e-2)}, grid=grid
+    )
     assert tuned.history["peak"][0] > 1.1
     assert tuned.feasible
     assert tuned.controller.inner.m_p != controller.inner.m_p
@@ -132,9 +153,20 @@ def draw():
 @pytest.mark.parametrize("kind", ["trust region", "descent"])
 def test_resuming_continues_exactly(step, kind):
     minibatches = [di.Scenarios(di.Inverter(r, L, E, I_MAX), step) for r in (0.6, 0.8, 1.0)]
-    options = {"bounds": DROOP, "max_iterations": 12, "batches": minibatches if kind == "descent" else None}
+    options = {
+        "bounds": DROOP,
+        "max_iterations": 12,
+        "batches": minibatches if kind == "descent" else None,
+    }
     states = []
-    whole = di.tune(FLEET, di.PV2Droop(), step, 0.1, callback=lambda p: states.append(json.dumps(p.state)), **options)
+    whole = di.tune(
+        FLEET,
+        di.PV2Droop(),
+        step,
+        0.1,
+        callback=lambda p: states.append(json.dumps(p.state)),
+        **options,
+    )
     resumed = di.tune(FLEET, di.PV2Droop(), step, 0.1, resume=json.loads(states[2]), **options)
     assert len(states) == len(whole.history["loss"]) > 3
     assert resumed.history == whole.history
@@ -145,8 +177,16 @@ def test_a_network_trains_on_minibatches_and_is_safe_throughout():
     controller, validation = di.SafetyFilter(di.NeuralResidual(di.PQDroop(), hidden=(4,))), draw()
     logged = []
     tuned = di.tune(
-        validation.inverter, controller, validation.step, 0.05, 1.001, batches=draw, validation=validation,
-        risk="cvar", max_iterations=40, callback=lambda progress: logged.append(progress.metrics),
+        validation.inverter,
+        controller,
+        validation.step,
+        0.05,
+        1.001,
+        batches=draw,
+        validation=validation,
+        risk="cvar",
+        max_iterations=40,
+        callback=lambda progress: logged.append(progress.metrics),
     )
     assert tuned.feasible
     assert max(tuned.history["peak"]) <= 1.001
@@ -161,15 +201,21 @@ def from_resistances(resistances):
 
 
 def test_a_gain_schedule_trains_from_a_data_loader_and_serves_unseen_inverters():
-    train, unseen = from_resistances(np.linspace(0.4, 1.6, 16).tolist()), from_resistances([0.55, 1.0, 1.45])
-    loader = DataLoader(train.inverter.R.tolist(), batch_size=8, shuffle=True, collate_fn=from_resistances)
+    train, unseen = (
+        from_resistances(np.linspace(0.4, 1.6, 16).tolist()),
+        from_resistances([0.55, 1.0, 1.45]),
+    )
+    loader = DataLoader(
+        train.inverter.R.tolist(), batch_size=8, shuffle=True, collate_fn=from_resistances
+    )
     schedule = di.GainSchedule(di.PV2Droop(5e-4, 50), train.inverter, {"m_p": DROOP["m_p"]})
     tuned = di.tune(train.inverter, schedule, train.step, 0.2, batches=loader)
-    shared = di.tune(train.inverter, di.PV2Droop(5e-4, 50), train.step, 0.2, bounds={"m_p": DROOP["m_p"]})
-    ours, theirs = (di.simulate(unseen.inverter, t.controller, unseen.step, 0.2) for t in (tuned, shared))
+    each = di.PV2Droop(np.full(3, 5e-4), 50)
+    best = di.tune(unseen.inverter, each, unseen.step, 0.2, bounds={"m_p": DROOP["m_p"]}).run
+    ours = di.simulate(unseen.inverter, tuned.controller, unseen.step, 0.2)
     assert tuned.feasible
-    assert ours.peak_current.max() < 1.015
-    assert ours.tracking_error.mean() < 0.8 * theirs.tracking_error.mean()
+    assert ours.peak_current.max() < 1.012
+    assert ours.tracking_error.mean() < 1.06 * best.tracking_error.mean()
 
 
 def test_a_plain_optimiser_loop(inverter, step):

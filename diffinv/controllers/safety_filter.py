@@ -88,11 +88,13 @@ class SafetyFilter(Wrapper):
 
     def rates(self, state: Any, signals: Signals) -> Any:
         command, inverter = self.inner.voltage(state, signals), signals.inverter
+        change = (command - signals.voltage) * (self.anti_windup > 0)
         # The current that the filter withholds, per unit, softly capped at one.
-        withheld = (command - signals.voltage) / (inverter.branch().impedance * inverter.i_max)
-        withheld = withheld * (torch.rsqrt(1 + withheld.abs2()) * (self.anti_windup > 0))
+        withheld = change / (inverter.branch().impedance * inverter.i_max)
+        withheld = withheld * torch.rsqrt(1 + withheld.abs2())
         # Shown the power that it really gets, a controller at its limit pushes on, and latches up.
-        shown = signals.with_power(power(command, signals.current + withheld * inverter.i_max))
+        unfiltered = signals.voltage + change, signals.current + withheld * inverter.i_max
+        shown = signals.with_power(power(*unfiltered))
         speed = command.cross(self._home(signals)) * (self.anti_windup / inverter.E**2)
         return self.inner.turned(state, self.inner.rates(state, shown), withheld.abs2() * speed)
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from diffinv.kernels.autodiff import sign
-from diffinv.kernels.graph import Node, apply, at_least, at_most, const, total, where
+from diffinv.kernels.graph import Node, apply, at_most, const, total, where
 
 Array = np.ndarray[Any, np.dtype[np.object_]]
 
@@ -61,8 +61,9 @@ def _divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
 
 
 def _clamp(x: Node, low: Node | None = None, high: Node | None = None) -> Node:
-    x = x if low is None else at_least(x, low)
-    return x if high is None else at_most(x, high)
+    # A NaN bound gives NaN, as in PyTorch.
+    x = x if low is None else where((x < low) | ~low.equals(low), low, x)
+    return x if high is None else where((x > high) | ~high.equals(high), high, x)
 
 
 def _hardtanh(x: Node, low: Node | None = None, high: Node | None = None) -> Node:
@@ -185,8 +186,8 @@ _ARITHMETIC: dict[str, Callable[..., Node]] = {
     "lerp": lambda a, b, weight: a + weight * (b - a),
     "addcmul": lambda x, a, b, value=1: x + a * b * value,
     "clamp": _clamp,
-    "clamp_min": at_least,
-    "clamp_max": at_most,
+    "clamp_min": _clamp,
+    "clamp_max": lambda x, high: _clamp(x, None, high),
     "hardtanh": _hardtanh,
     "relu": lambda a: where(a <= 0, 0.0, a),
     "leaky_relu": lambda a, slope=0.01: where(a > 0, a, a * slope),

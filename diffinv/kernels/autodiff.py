@@ -18,7 +18,7 @@ def _split(cotangent: Node, wins: Node, tie: Node) -> tuple[Node, Node]:
 
 
 def _power(g: Node, y: Node, base: Node, exponent: Node) -> tuple[Node, Node]:
-    by_base = g * exponent * apply("pow", base, exponent - 1)
+    by_base = where(exponent.equals(0), 0.0, g * exponent * apply("pow", base, exponent - 1))
     return by_base, where(base.equals(0), 0.0, g * y * apply("log", base))
 
 

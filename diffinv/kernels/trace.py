@@ -84,6 +84,7 @@ def trace(
     """
     own = [{name: leaf() for name in names} for _ in range(_SCENARIOS)]
     common: dict[str, Node] = {}
+    seed = torch.get_rng_state()
     with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
         tensors: dict[str, torch.Tensor] = {
             name: _Symbolic([leaves[name] for leaves in own]) for name in names
@@ -101,6 +102,8 @@ def trace(
             raise
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
             raise UntraceableError(f"tracing it raised {type(error).__name__}: {error}") from error
+    if not torch.equal(seed, torch.get_rng_state()):
+        raise UntraceableError("it draws random numbers, which a kernel would freeze")
 
     first, second = (
         Function(leaves | common, {name: as_node(value[i]) for name, value in results.items()})

@@ -10,7 +10,15 @@ from torch import Tensor
 
 from diffinv.model.circuit import NOMINAL, Branch, GridState, base, outputs_of
 from diffinv.model.phasor import Phasor
-from diffinv.values import Batch, Rule, Value, as_value, check, common_shape
+from diffinv.values import (
+    Batch,
+    Rule,
+    Value,
+    as_value,
+    check,
+    common_shape,
+    outside_compiled_graphs,
+)
 
 RATINGS: dict[str, tuple[str, Rule]] = {
     "E": ("volts RMS, line to neutral", "positive"),
@@ -32,6 +40,7 @@ class Plant:
         i_max: Any
         frequency: Any
 
+    @outside_compiled_graphs
     def __post_init__(self) -> None:
         for name, (unit, rule) in self.FIELDS.items():
             object.__setattr__(self, name, as_value(name, getattr(self, name), unit, rule))

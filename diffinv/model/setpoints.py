@@ -19,6 +19,7 @@ from diffinv.values import (
     choose,
     common_shape,
     first_offender,
+    outside_compiled_graphs,
     readable,
     shape_of,
 )
@@ -68,6 +69,7 @@ class Setpoints:
         method: Any
         reproject: Any
 
+    @outside_compiled_graphs
     def __post_init__(self) -> None:
         choose("method", self.method, METHODS)
         for name in ("project", "reproject"):

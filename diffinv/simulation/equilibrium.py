@@ -18,12 +18,16 @@ class Rest:
     """A problem's first segment, with the state as one (B, S) tensor in units of its own size."""
 
     def __init__(self, problem: Problem) -> None:
-        self.loop, self.segment = problem.equations(), problem.segment(0)
-        self.period = problem.loop.controller.period
-        state = list(problem.group("state").values())
-        instant = self.loop.at(state, self.segment, self.segment["start"])
-        self.sizes = torch.stack(instant.sizes(), -1).detach()
-        self.guess = torch.stack(state, -1) / self.sizes
+        self.period, differentiable = problem.loop.controller.period, torch.is_grad_enabled()
+        # The Jacobian needs autograd, which refuses tensors made in inference mode.
+        with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
+            copies = {name: x.clone() for name, x in problem.tensors.items() if x.is_inference()}
+            problem = problem.with_tensors(copies)
+            self.loop, self.segment = problem.equations(), problem.segment(0)
+            state = list(problem.group("state").values())
+            instant = self.loop.at(state, self.segment, self.segment["start"])
+            self.sizes = torch.stack(instant.sizes(), -1).detach()
+            self.guess = torch.stack(state, -1) / self.sizes
 
     def _at(self, x: Tensor) -> Instant:
         return self.loop.at((x * self.sizes).unbind(-1), self.segment, self.segment["start"])

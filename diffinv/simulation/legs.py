@@ -115,6 +115,8 @@ class Integrator:
         def rates(s: Tensor, state: Tensor) -> Tensor:
             return torch.where(moving, h * self._rates(state, elapsed + s * h), 0.0)
 
+        if torch._C._are_functorch_transforms_active():  # vmap must see the start as batched too
+            self.state = self.state + torch.zeros_like(rates(grid[0], self.state))
         if readable(grid) is None:  # torchdiffeq reads its times, and these have no values
             states = [self.state + rates(s, self.state) for s in grid[1:]]
         else:
