@@ -4,6 +4,8 @@ Run as a script, with NUMBA_ENABLE_CUDASIM=1, this file saves the cases' results
 """
 
 import contextlib
+import ctypes
+import functools
 import importlib.util
 import os
 import re
@@ -13,14 +15,21 @@ import types
 from pathlib import Path
 from unittest import mock
 
+import llvmlite.binding as llvm
 import pytest
 import torch
+from llvmlite import ir
 
 import diffinv as di
 from benchmarks import machine_code as compiled
 from diffinv.kernels import backend, cpu, verify
+from diffinv.kernels.cuda import CUDAKernel
+from diffinv.kernels.cuda_compile import executed, ptx
+from diffinv.kernels.cuda_lowering import lower
+from diffinv.kernels.cuda_source import CUDAPrinter
 from diffinv.kernels.elementwise import Fused
 from diffinv.kernels.program import Program
+from diffinv.projection import exact
 from diffinv.simulation.fused import engine
 
 needs_compiler = pytest.mark.skipif(
@@ -49,7 +58,9 @@ def _simulation(dtype, device, controller, engine="fused", t_end=4e-3, **options
     run = di.simulate(inverter, controller, step, t_end, 1e-4, 7, engine, grid=grid, **options)
     assert run.engine == ("torchdiffeq" if engine == "torchdiffeq" else "fused")
     outputs = [run.current, run.p / 1200, run.peak_current, 1e3 * run.tracking_error]
-    results = _with_gradients(outputs, [*inputs, *controller.parameters()])
+    results = _with_gradients(
+        outputs, inputs + [x for x in controller.parameters() if x.requires_grad]
+    )
     return [*results, run.status.cpu(), run.time_above_limit.cpu()]
 
 
@@ -99,6 +110,7 @@ CASES = {
     "fixed": (torch.float64, lambda *on: _simulation(*on, di.PQDroop())),
     "fixed, float32": (torch.float32, lambda *on: _simulation(*on, di.PQDroop())),
     "adaptive": (torch.float64, _many_windows),
+    "filtered": (torch.float64, lambda *on: _simulation(*on, di.SafetyFilter(di.PQDroop()))),
     "divergence": (torch.float64, _divergence),
     "projection": (torch.float64, _projection),
     "projection, float32": (torch.float32, _projection),
@@ -131,6 +143,68 @@ def test_simulator_matches_the_cpu_kernel(simulated, name):
     _assert_same(results, case(dtype, "cpu"), dtype)
 
 
+def _on_this_cpu(builder, name, arguments):
+    """What libdevice does on a device."""
+    real = arguments[0].type
+    if name in ("mul", "recip"):
+        return builder.fmul(*arguments) if name == "mul" else builder.fdiv(real(1), *arguments)
+    if name == "truncate":
+        return builder.fptosi(*arguments, ir.IntType(32))
+    symbol = {"abs": "fabs", "round": "rint"}.get(name, name) + "f" * (real == ir.FloatType())
+    kind = ir.FunctionType(real, [x.type for x in arguments])
+    function = builder.module.globals.get(symbol) or ir.Function(builder.module, kind, symbol)
+    return builder.call(function, arguments)
+
+
+class _LoweredKernel(CUDAKernel):
+    """The instructions that the device's compiler is given, run here one thread after another."""
+
+    threads = 2
+
+    def resident_blocks(self, device):
+        return 2
+
+    def launch(self, device, blocks, arguments):
+        word, double = ir.IntType(64), self.dtype == torch.float64
+        elements = {
+            torch.int32: ir.IntType(32),
+            self.dtype: ir.DoubleType() if double else ir.FloatType(),
+        }
+        kinds = [word if isinstance(x, int) else elements[x.dtype].as_pointer() for x in arguments]
+        module, packed = ir.Module(), ir.LiteralStructType(kinds).as_pointer()
+        work = ir.Function(module, ir.FunctionType(ir.VoidType(), [word, word, packed]), "work")
+        builder, source = (
+            ir.IRBuilder(work.append_basic_block()),
+            CUDAPrinter(self.program, double).module(),
+        )
+        inputs = [*work.args[:2], builder.load(work.args[2])]
+        lower(builder, source, executed(source, self.dtype, {}), inputs, _on_this_cpu)
+        builder.ret_void()
+        cpu._host()
+        machine = llvm.Target.from_default_triple().create_target_machine(opt=0)
+        jit = llvm.create_mcjit_compiler(llvm.parse_assembly(str(module)), machine)
+        jit.finalize_object()
+        entry = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)(jit.get_function_address("work"))
+        words = torch.tensor([x if isinstance(x, int) else x.data_ptr() for x in arguments])
+        for thread in range(blocks * self.threads):
+            entry(thread, blocks * self.threads, words.data_ptr())
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    "name", ["fixed, float32", "adaptive", "divergence", "functions", "filtered"]
+)
+def test_lowered_instructions_match_the_cpu_kernel_bit_for_bit(name, monkeypatch):
+    dtype, case = CASES[name]
+    expected = case(dtype, "cpu")
+    _forget_kernels(monkeypatch)
+    monkeypatch.setattr(cpu, "CPUKernel", _LoweredKernel)
+    with mock.patch.object(ir, "IRBuilder", wraps=ir.IRBuilder) as lowering:
+        found = case(dtype, "cpu")
+    assert lowering.call_count >= 2
+    torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+
+
 @needs_compiler
 @pytest.mark.parametrize(
     ("name", "dtype", "solver", "which"),
@@ -160,8 +234,6 @@ def test_no_function_brings_float64_into_a_float32_kernel():
 def test_launch_passes_the_device_the_stream_and_every_parameter(monkeypatch):
     """Real machine code, with a stand-in for the driver."""
     from cuda import core
-
-    from diffinv.kernels.cuda_compile import ptx
 
     program = Program()
     program.store("tape", program.integer("row"), program.load("x"), layout="scratch")
@@ -196,11 +268,16 @@ def test_launch_passes_the_device_the_stream_and_every_parameter(monkeypatch):
     assert declared == ["u64"] * len(words)
 
 
+def _forget_kernels(monkeypatch):
+    monkeypatch.setattr(engine, "_by_structure", {})
+    monkeypatch.setattr(engine, "_by_signature", {})
+    monkeypatch.setattr(exact, "fused", functools.cache(Fused))
+
+
 @pytest.fixture
 def checked_on_the_cpu(monkeypatch):
     monkeypatch.setattr(verify, "CHECKED_DEVICES", {"cpu"})
-    monkeypatch.setattr(engine, "_by_structure", {})
-    monkeypatch.setattr(engine, "_by_signature", {})
+    _forget_kernels(monkeypatch)
 
 
 @pytest.mark.filterwarnings("error")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.metadata
+import inspect
 import json
 import re
 from collections.abc import Mapping
@@ -10,7 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from llvmlite import ir
 
+from diffinv.kernels import cuda_lowering
 from diffinv.kernels.cache import cached
 from diffinv.kernels.cuda_source import CUDAPrinter
 from diffinv.kernels.program import Program
@@ -37,16 +40,23 @@ class MachineCode(NamedTuple):
     entry: str
 
 
-def python_function(source: str, dtype: torch.dtype, operations: Mapping[str, Any]) -> Any:
-    """The printed kernel, with those routines for its arithmetic."""
-    from numba import cuda
-
+def executed(source: str, dtype: torch.dtype, operations: Mapping[str, Any]) -> dict[str, Any]:
+    """The globals of the printed source, with those routines for its arithmetic."""
     real = np.float64 if dtype == torch.float64 else np.float32
-    names = {"cuda": cuda, "real": real, "int32": np.int32, "int64": np.int64, **operations}
-    names["__name__"] = "diffinv"
+    names = {"real": real, "int32": np.int32, "int64": np.int64, **operations}
+    names |= {"cuda": importlib.import_module("numba.cuda"), "__name__": "diffinv"}
     with np.errstate(over="ignore"):
         exec(compile(source, "<diffinv kernel>", "exec"), names)
-    return names["kernel"]
+    return names
+
+
+def _libdevice(builder: Any, name: str, arguments: list[Any]) -> Any:
+    real = arguments[0].type
+    symbol = f"__nv_{_LIBDEVICE[name][real == ir.FloatType()]}"
+    result = ir.IntType(32) if name == "truncate" else real
+    kind = ir.FunctionType(result, [x.type for x in arguments])
+    function = builder.module.globals.get(symbol) or ir.Function(builder.module, kind, symbol)
+    return builder.call(function, arguments)
 
 
 def ptx(program: Program, dtype: torch.dtype, capability: tuple[int, int]) -> str:
@@ -55,20 +65,28 @@ def ptx(program: Program, dtype: torch.dtype, capability: tuple[int, int]) -> st
     source = CUDAPrinter(program, double).module()
 
     def build() -> bytes:
-        cuda, libdevice, types = (
-            importlib.import_module(f"numba.cuda{part}") for part in ("", ".libdevice", ".types")
+        cuda, extending, types = (
+            importlib.import_module(f"numba.cuda{part}") for part in ("", ".extending", ".types")
         )
-        operations = {op: getattr(libdevice, names[not double]) for op, names in _LIBDEVICE.items()}
         real = types.float64 if double else types.float32
-        signature = [types.int64] * (1 + len(program.integers))
+        words = [types.int64] * (1 + len(program.integers))
         for buffer in program.buffers.values():
             element = real if buffer.kind == "real" else types.int32
-            signature += (types.CPointer(element), types.int64, types.int64)
-        function = python_function(source, dtype, operations)
-        return str(cuda.compile_ptx(function, tuple(signature), cc=target)[0]).encode()
+            words += (types.CPointer(element), types.int64, types.int64)
+        names = executed(source, dtype, {})
 
-    version = importlib.metadata.version("numba-cuda")
-    return cached(json.dumps([version, _LIBDEVICE, str(dtype), target, source]), build).decode()
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            cuda_lowering.lower(builder, source, names, arguments, _libdevice)
+            return context.get_dummy_value()
+
+        def work(context: Any, thread: Any, threads: Any, parameters: Any) -> Any:
+            return types.void(thread, threads, parameters), emit
+
+        names["work"] = extending.intrinsic(work)
+        return str(cuda.compile_ptx(names["kernel"], (types.Tuple(words),), cc=target)[0]).encode()
+
+    tools = [importlib.metadata.version("numba-cuda"), inspect.getsource(cuda_lowering), _LIBDEVICE]
+    return cached(json.dumps([*tools, str(dtype), target, source]), build).decode()
 
 
 def machine_code(program: Program, dtype: torch.dtype, capability: tuple[int, int]) -> MachineCode:

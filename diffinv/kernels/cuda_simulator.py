@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from diffinv.kernels.cuda import Argument, CUDAKernel
-from diffinv.kernels.cuda_compile import python_function
+from diffinv.kernels.cuda_compile import executed
 from diffinv.kernels.cuda_source import CUDAPrinter
 from diffinv.kernels.program import Program
 
@@ -26,6 +26,7 @@ _OPERATIONS = {
     "fma": lambda a, b, c: type(a)(np.longdouble(a) * b + c),
     "recip": np.reciprocal,
     "truncate": lambda x: np.int32(np.clip(np.nan_to_num(float(x)), -(2**31), 2**31 - 1)),
+    "where": lambda condition, yes, no: yes if condition else no,
     "round": np.rint,
     "atan2": np.arctan2,
     "asin": np.arcsin,
@@ -66,7 +67,7 @@ class SimulatedKernel(CUDAKernel):
             raise RuntimeError("Set NUMBA_ENABLE_CUDASIM=1 before Numba is imported.")
         super().__init__(program, dtype)
         source = CUDAPrinter(program, dtype == torch.float64).module()
-        self._kernel = cuda.jit(python_function(source, dtype, _OPERATIONS))
+        self._kernel = cuda.jit(executed(source, dtype, _OPERATIONS)["kernel"])
 
     def resident_blocks(self, device: torch.device) -> int:
         return 2
@@ -74,5 +75,5 @@ class SimulatedKernel(CUDAKernel):
     def launch(self, device: torch.device, blocks: int, arguments: list[Argument]) -> None:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             self._kernel[blocks, self.threads](
-                *(np.int64(x) if isinstance(x, int) else _Memory(x) for x in arguments)
+                tuple(np.int64(x) if isinstance(x, int) else _Memory(x) for x in arguments)
             )

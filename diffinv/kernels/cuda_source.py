@@ -1,8 +1,8 @@
 """Print a program as Python source for numba-cuda, with a thread for each scenario.
 
-The kernel takes the number of scenarios, the program's integers, then the pointer, row stride
-and lane stride of each buffer. Its arithmetic goes through names that the caller supplies, so
-that one source serves both the compiler and the simulator.
+The kernel takes one tuple: the number of scenarios, the program's integers, then the pointer, row
+stride and lane stride of each buffer. Its arithmetic goes through names that the caller supplies,
+so that one source serves both the compiler and the simulator.
 """
 
 from __future__ import annotations
@@ -37,13 +37,15 @@ class CUDAPrinter(Printer):
         parameters = ["count", *integers.values()]
         for name in self.buffers.values():
             parameters += (name, f"{name}_row", f"{name}_lane")
-        with self.indented(f"def kernel({', '.join(parameters)}):"):
-            self.line("thread = int64(cuda.grid(1))")
+        with self.indented("def work(thread, threads, parameters):"):
+            self.line(f"{', '.join(parameters)}, = parameters")
             self.line("scenario = thread")
             # Each thread takes every so-manyth scenario, and reuses its scratch rows.
             with self.indented("while scenario < count:"):
                 self.block(self.program.body)
-                self.line("scenario = scenario + int64(cuda.gridsize(1))")
+                self.line("scenario = scenario + threads")
+        with self.indented("def kernel(parameters):"):
+            self.line("work(cuda.grid(1), cuda.gridsize(1), parameters)")
         constants = [f"{name} = {text}" for text, name in self.constants.items()]
         return "\n".join([*constants, *self.lines, ""])
 
@@ -95,10 +97,6 @@ class CUDAPrinter(Printer):
                 return f"-{args[0]}"
             case "not":
                 return f"not {args[0]}"
-            case "where" if node.kind == "bool":
-                return "({0} & {1}) | ((not {0}) & {2})".format(*args)
-            case "where":
-                return f"cuda.selp({', '.join(args)})"
             case "cast":
                 return f"{_TYPES[node.kind]}({f'truncate({args[0]})' if real else args[0]})"
             case "exp2_whole":

@@ -22,7 +22,7 @@ class Verified:
 
     def passes(
         self,
-        tensors: Sequence[Tensor] | Tensor,
+        tensors: Sequence[Tensor],
         sample: Callable[[], Sequence[Tensor]],
         kernel: Run,
         reference: Run,
@@ -31,10 +31,6 @@ class Verified:
 
         The first tensor sets the device and dtype. Each choice of gradients is a kernel of its own.
         """
-        if isinstance(tensors, Tensor):  # only the first is known, so check every gradient
-            if tensors.device.type not in CHECKED_DEVICES:
-                return True
-            tensors = [x.detach().clone().requires_grad_() for x in sample()]
         like = tensors[0]
         if like.device.type not in CHECKED_DEVICES:
             return True
