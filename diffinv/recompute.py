@@ -18,7 +18,7 @@ Function = Callable[..., Sequence[Tensor]]
 def recomputed(function: Function, *inputs: Tensor) -> Sequence[Tensor]:
     transformed = torch._C._are_functorch_transforms_active()
     if not transformed and torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
-        return _Recomputed.apply(function, *inputs)  # type: ignore[no-any-return]
+        return _Recomputed.apply(function, *inputs)
     return function(*inputs)
 
 

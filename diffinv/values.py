@@ -37,13 +37,18 @@ def readable(tensor: torch.Tensor) -> torch.Tensor | None:
     return tensor if is_plain(tensor) else None
 
 
+def under_vmap() -> bool:
+    stack = _functorch.get_interpreter_stack() or []
+    return any(level.key() == _functorch.TransformType.Vmap for level in stack)
+
+
 def outside_compiled_graphs(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """Make `torch.compile` call the function as it is, without importing the compiler."""
 
     @functools.wraps(function)
     def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(function)(*args, **kwargs)  # type: ignore[no-any-return]
+            return torch.compiler.disable(function)(*args, **kwargs)
         return function(*args, **kwargs)
 
     return wrapper

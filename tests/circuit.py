@@ -1,5 +1,7 @@
 """The circuit in complex NumPy, written apart from the library, and helpers for its tensors."""
 
+import itertools
+
 import numpy as np
 import torch
 from scipy.integrate import solve_ivp
@@ -33,7 +35,7 @@ def current_for(power, impedance=Z, source=E):
 def integrate(rates, start, times, breaks=()):
     """The state at the times, tightly, restarting at each break. `rates` takes (t, y, piece)."""
     edges, state, columns = [0.0, *breaks, times[-1]], np.array(start, dtype=complex), []
-    for piece, span in enumerate(zip(edges, edges[1:], strict=False)):
+    for piece, span in enumerate(itertools.pairwise(edges)):
         solution = solve_ivp(
             rates, span, state, "DOP853", args=(piece,), rtol=1e-12, atol=1e-12, dense_output=True
         )

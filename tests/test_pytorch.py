@@ -143,8 +143,11 @@ def test_torch_func_runs_on_torchdiffeq_and_the_fused_engine_says_so():
 
     m_p = tensor(2e-3, grad=True)
     assert relative(torch.func.grad(loss)(m_p), torch.autograd.grad(loss(m_p), m_p)[0]) < 1e-9
-    gains = tensor([1e-3, 2e-3])
-    assert relative(torch.func.vmap(loss)(gains), loss(gains)) < 1e-12
+    gains = tensor([1e-3, 2e-3], grad=True)
+    slopes = torch.autograd.grad(loss(gains).sum(), gains)[0]
+    assert relative(torch.func.jacrev(loss)(gains), slopes.diag()) < 1e-9
+    with pytest.raises(ValueError, match="batched inputs instead"):
+        torch.func.vmap(loss)(gains)
     with pytest.raises(ValueError, match='engine="torchdiffeq"'):
         torch.func.grad(loss)(m_p, "fused")
 

@@ -285,7 +285,7 @@ def test_data_sheets_and_percentages():
         rating=1e5, line_voltage=400, r_pu=0.01, x_pu=0.15, frequency=50
     )
     assert (inverter.E, inverter.i_max) == pytest.approx((230.940, 144.338), abs=1e-3)
-    assert (inverter.R, inverter.L) == pytest.approx((0.016, 0.24 / (100 * np.pi)))
+    assert pytest.approx((0.016, 0.24 / (100 * np.pi))) == (inverter.R, inverter.L)
     droop = di.PQDroop.from_percent(inverter, frequency_droop=2, voltage_droop=5)
     assert droop.m_p * 1e5 / (2 * np.pi) == pytest.approx(1.0)  # hertz
     assert droop.m_q * 1e5 == pytest.approx(0.05 * inverter.E)

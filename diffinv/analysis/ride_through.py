@@ -91,6 +91,7 @@ def ride_through(
     names += [f"phase jump of {degrees:+g}°" for degrees in _JUMPS]
     table = np.array([(v, t, 0.0) for v, t in envelope] + [(1.0, 0.0, jump) for jump in _JUMPS])
     step, dt = Step(mode, setpoint, setpoint), as_number("dt", options.get("dt", 1e-4), "seconds")
+    options.setdefault("save_every", max(1, round(5e-3 / dt)))
     with torch.no_grad():
         rank = simulate(inverter, controller, step, t_end=dt, **options).ok.dim()
     voltage, duration, degrees = table.T.reshape(3, -1, *[1] * rank)
@@ -100,7 +101,7 @@ def ride_through(
         step,
         t_end=_AT + float(duration.max()) + limit + 0.5,
         grid=Grid.sag(voltage, _AT, duration) + Grid.phase_jump(degrees, _AT),
-        **({"save_every": max(1, round(5e-3 / dt))} | options),
+        **options,
     )
     recovery = (run.settling_time - run.t.new_tensor(_AT + duration)).relu()
     in_step = run.ok & (run.pole_slips == 0)

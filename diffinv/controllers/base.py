@@ -112,7 +112,7 @@ class Controller(nn.Module):
 
     def map_tensors(self, function: Callable[[str, Tensor], Tensor]) -> Self:
         """A light copy with `function(dotted name, tensor)` in place of every tensor."""
-        return _rebuilt(self, function, "")  # type: ignore[no-any-return]
+        return _rebuilt(self, function, "")
 
 
 def _stores(module: nn.Module) -> tuple[dict[str, Any], ...]:

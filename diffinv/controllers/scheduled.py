@@ -80,7 +80,7 @@ class GainSchedule(Wrapper):
             low, high = self.bounds[name]
             start = torch.log(gain.to(offsets[name]) / low) / math.log(high / low)
             share = torch.sigmoid(torch.logit(start, eps=0.02) + offsets[name])
-            return low * (high / low) ** share  # type: ignore[no-any-return]
+            return low * (high / low) ** share
 
         result = inner.map_tensors(scheduled)
         for path, owner, name, _ in attributes(result):

@@ -39,7 +39,7 @@ class VirtualImpedance(Wrapper):
         self.add_gain("x_over_r", x_over_r, "parts of one", "zero or positive")
 
     def _ohms(self, per_unit: Tensor, signals: Signals) -> Tensor:
-        return per_unit * (self.k * signals.inverter.E / signals.inverter.i_max)  # type: ignore[no-any-return]
+        return per_unit * (self.k * signals.inverter.E / signals.inverter.i_max)
 
     def voltage(self, state: Any, signals: Signals) -> Phasor:
         load = signals.current.abs2() / signals.inverter.i_max**2

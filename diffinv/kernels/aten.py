@@ -13,7 +13,7 @@ import torch
 from diffinv.kernels.autodiff import sign
 from diffinv.kernels.graph import Node, apply, at_most, const, total, where
 
-Array = np.ndarray[Any, np.dtype[np.object_]]
+Array = np.ndarray[Any, Any]  # of nodes
 
 
 class UntraceableError(ValueError):

@@ -53,7 +53,7 @@ class Fused:
     def run(self, *tensors: torch.Tensor) -> Tensors:
         shape = broadcast_shapes(*(x.shape for x in tensors))
         if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
-            return _Differentiable.apply(self, shape, *tensors)  # type: ignore[no-any-return]
+            return _Differentiable.apply(self, shape, *tensors)
         return self.forward(shape, tensors)
 
     def forward(self, shape: tuple[int, ...], tensors: Tensors) -> Tensors:

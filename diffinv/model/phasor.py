@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,15 +32,15 @@ class Phasor(NamedTuple):
     def __neg__(self) -> Phasor:
         return Phasor(-self.d, -self.q)
 
-    def __mul__(self, other: Any) -> Phasor:  # type: ignore[override]
+    def __mul__(self, other: Phasor | Tensor | float) -> Phasor:  # type: ignore[override]
         if isinstance(other, Phasor):
             return Phasor(self.d * other.d - self.q * other.q, self.d * other.q + self.q * other.d)
         return Phasor(self.d * other, self.q * other)
 
-    def __rmul__(self, other: Any) -> Phasor:  # type: ignore[override]
+    def __rmul__(self, other: Tensor | float) -> Phasor:  # type: ignore[override]
         return self * other
 
-    def __truediv__(self, other: Any) -> Phasor:
+    def __truediv__(self, other: Phasor | Tensor | float) -> Phasor:
         if isinstance(other, Phasor):
             return self * other.conj() / other.abs2()
         return Phasor(self.d / other, self.q / other)

@@ -68,7 +68,7 @@ class ClosedLoop(nn.Module):
     def jump_t(self) -> Tensor:
         """The times after 0 at which some scenario's input jumps, sorted."""
         times = (self._fixed or self._set_up()).tensors["segment.start"].detach().unique()
-        return times[times > 0]  # type: ignore[no-any-return]
+        return times[times > 0]
 
     def initial_state(self) -> Tensor:
         """(..., S): at rest on the first setpoint."""

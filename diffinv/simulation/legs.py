@@ -115,8 +115,6 @@ class Integrator:
         def rates(s: Tensor, state: Tensor) -> Tensor:
             return torch.where(moving, h * self._rates(state, elapsed + s * h), 0.0)
 
-        if torch._C._are_functorch_transforms_active():  # vmap must see the start as batched too
-            self.state = self.state + torch.zeros_like(rates(grid[0], self.state))
         if readable(grid) is None:  # torchdiffeq reads its times, and these have no values
             states = [self.state + rates(s, self.state) for s in grid[1:]]
         else:
@@ -194,7 +192,7 @@ class Integrator:
                 torch.cat([self.state.nan_to_num(0, 0, 0), 0 * one[None]]),
                 torch.arange(points + 1, dtype=h.dtype, device=h.device),
                 rtol=0.0,
-                atol=sizes.nan_to_num(1, 1, 1) * self.settings.rtol,
+                atol=sizes.nan_to_num(1, 1, 1) * (self.settings.rtol or 0),
                 method=self.settings.solver,
                 options=options,
             )
@@ -206,7 +204,7 @@ class Integrator:
     def _load_slope(instant: Instant) -> Tensor:
         signals = instant.signals
         rate = instant.loop.plant.rates(instant.circuit, signals.voltage, signals.grid_state)[0]
-        return 2 * signals.current.dot(rate) / signals.inverter.i_max**2  # type: ignore[no-any-return]
+        return 2 * signals.current.dot(rate) / signals.inverter.i_max**2
 
     def _reach(
         self, state: Tensor, elapsed: Tensor, h: Tensor, moving: Tensor

@@ -144,11 +144,12 @@ def _stretches(problem: Problem) -> Iterator[list[Leg]]:
 
 def _legs(problem: Problem) -> Iterator[Leg]:
     """Runs of whole steps where nothing happens, and single parts of a step where it does."""
-    whole, stride = problem.whole, problem.settings.stride
-    last_segment, last_step = len(whole) - 2, int(clock(problem.settings.t_end, problem.settings.dt)[0])
+    settings = problem.settings
+    whole, stride = problem.whole, settings.stride
+    last_segment, last_step = len(whole) - 2, int(clock(settings.t_end, settings.dt)[0])
     columns = np.arange(whole.shape[1])
     segment: Any = np.zeros(whole.shape[1], dtype=np.int64)
-    regular_samples = (problem.settings.samples - 1) * stride
+    regular_samples = (settings.samples - 1) * stride
 
     def saved(first: int, steps: int) -> list[int]:
         ends = range(first + 1, first + steps + 1)
@@ -165,10 +166,8 @@ def _legs(problem: Problem) -> Iterator[Leg]:
         while True:
             ends = whole[segment + 1, columns] == step
             enters = ends & (segment < last_segment)
-            if enters.any():
-                saves = []
-            else:
-                saves = [0] if step == last_step else saved(step, 1)
+            due = [0] if step == last_step else saved(step, 1)
+            saves = [] if enters.any() else due
             yield Leg(step, 1, segment, moving, entered, ends, saves)
             if not enters.any():
                 break

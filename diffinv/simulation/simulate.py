@@ -22,7 +22,7 @@ from diffinv.simulation.problem import Problem, check_step_length, set_up
 from diffinv.simulation.settings import Settings
 from diffinv.simulation.trajectory import Trajectory, assemble
 from diffinv.simulation.trial import passes_trial
-from diffinv.values import choose, outside_compiled_graphs
+from diffinv.values import choose, outside_compiled_graphs, under_vmap
 
 ENGINES = ("auto", "fused", "torchdiffeq")
 logger = logging.getLogger("diffinv")
@@ -66,6 +66,11 @@ def simulate(
         max_steps: With `rtol`, a scenario that needs more steps is flagged.
     """
     choose("engine", engine, ENGINES)
+    if under_vmap():
+        raise ValueError(
+            "simulate cannot run under torch.func.vmap or jacfwd, and has no need to: give it "
+            "batched inputs instead. torch.func.grad and jacrev work."
+        )
     settings = Settings.checked(t_end, dt, save_every, rtol, solver, max_steps)
     with torch.autocast("cpu", enabled=False), _without_cuda_autocast():
         problem = set_up(inverter, controller, step, grid, plant, settings)
@@ -90,7 +95,8 @@ def _run(problem: Problem, engine: str) -> Trajectory:
         try:
             kernels = fused.prepare(problem)
         except UntraceableError as error:
-            reason = f"The fused engine cannot run this {type(problem.loop.controller).__name__}: {error}."
+            name = type(problem.loop.controller).__name__
+            reason = f"The fused engine cannot run this {name}: {error}."
             if engine == "fused":
                 raise ValueError(f'{reason} Use engine="torchdiffeq".') from error
             _log_once(f"{reason} Using the slower torchdiffeq engine.")

@@ -150,7 +150,7 @@ def _merge(sources: list[_Times], settings: Settings, batch: Batch) -> tuple[_Ti
     times = _Times.joined([zero, *sources, end], batch)
     labels = np.repeat([-1, *range(len(sources)), -1], [1, *(len(s.values) for s in sources), 1])
     # Times that differ by round-off alone tie, and keep the order of their sources.
-    position = sum(clock(np.minimum(times.values, settings.t_end), settings.dt))
+    position = np.add(*clock(np.minimum(times.values, settings.t_end), settings.dt))
     order = np.argsort(position, axis=0, kind="stable")
     too_late = np.take_along_axis(position, order, 0) >= position[-1]
     too_late[0] = False

@@ -91,7 +91,11 @@ def assemble(problem: Problem, outcome: Outcome, engine: str) -> Trajectory:
     setpoint = [tensors[f"segment.{name}"][-1].expand(batch.size) for name in ("first", "second")]
     return Trajectory(
         problem.settings.times(batch),
-        *map(shaped, outcome[:5]),  # type: ignore[call-arg]
+        current=shaped(outcome.current),
+        voltage=shaped(outcome.voltage),
+        p=shaped(outcome.p),
+        q=shaped(outcome.q),
+        v2=shaped(outcome.v2),
         peak_current=metric(safe_sqrt(torch.where(ok, outcome.peak_load, 0.0))),
         final_current=metric(torch.linalg.vector_norm(last, dim=-1) / i_max),
         tracking_error=metric(outcome.tracking),

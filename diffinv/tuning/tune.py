@@ -225,12 +225,13 @@ def _conclusion(
         torch.distributed.all_gather_object(shards, _tally(scores))
     *counts, peaks = zip(*shards, strict=True)
     total, failed, over, unstable = map(sum, counts)
+    worst = f"{max(peaks):.4f} i_max"
     faults = [
         text
         for count, text in (
             (
                 over,
-                f"{over} of {total} scenarios pass the peak limit (the worst reaches {max(peaks):.4f} i_max)",
+                f"{over} of {total} scenarios pass the peak limit (the worst reaches {worst})",
             ),
             (unstable, f"{unstable} of {total} lack the stability margin"),
             (failed, f"{failed} of {total} fail to run"),
