@@ -69,7 +69,7 @@ def random_currents(inverter: di.Inverter, reach: float = 1.0) -> Tensor:
 
 
 def outputs(inverter: di.Inverter, current: Tensor, mode: str) -> Tensor:
-    """What a complex current delivers at rest, from the circuit alone, as a check on the library."""
+    """What a complex current delivers at rest, from the circuit alone, to check the library."""
     voltage = inverter.E + (inverter.R + 2j * math.pi * inverter.frequency * inverter.L) * current
     power, v2 = 3 * voltage * current.conj(), voltage.abs() ** 2
     pairs = {"PQ": (power.real, power.imag), "PV2": (power.real, v2), "QV2": (power.imag, v2)}
