@@ -290,6 +290,15 @@ def test_a_sound_kernel_passes_its_trial_once(dtype, rtol):
     assert not trial.called
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.usefixtures("checked_on_the_cpu")
+def test_a_stiff_loop_with_kinks_raises_no_false_alarm(inverter):
+    step = di.Step("PQ", (1150.0, 0.0), (torch.tensor([1500.0, 300.0]), 0.0))
+    grid = di.Grid.sag(0.3, at=0.002) + di.Grid.phase_jump(20.0, at=0.003)
+    controller = di.VirtualImpedance(di.PQDroop())
+    assert di.simulate(inverter, controller, step, 0.004, rtol=1e-4, grid=grid).engine == "fused"
+
+
 def _spoil(monkeypatch, buffer, fault):
     sound = cpu.CPUKernel.__call__
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,9 @@ from torch import Tensor
 
 Run = Callable[..., Sequence[Tensor]]
 CHECKED_DEVICES = {"cuda"}
+SAME_STEPS = {torch.float64: 1e-6, torch.float32: 3e-3}
+# Two adaptive solvers step differently, and neither controls the error of its gradient.
+OWN_STEPS = {torch.float64: 3e-3, torch.float32: 5e-2}
 
 
 class Verified:
@@ -26,6 +29,7 @@ class Verified:
         sample: Callable[[], Sequence[Tensor]],
         kernel: Run,
         reference: Run,
+        tolerances: Mapping[torch.dtype, float] = SAME_STEPS,
     ) -> bool:
         """Whether to trust the kernels that a call on `tensors` needs; `sample` is a few of each.
 
@@ -40,7 +44,7 @@ class Verified:
             inputs = sample()
             if any(x.numel() == 0 for x in inputs):
                 return True
-            fault = _fault(inputs, needed, kernel, reference)
+            fault = _fault(inputs, needed, kernel, reference, tolerances[like.dtype])
             self._verdicts[key] = fault is None
             if fault:
                 warnings.warn(
@@ -53,14 +57,13 @@ class Verified:
 
 
 def _fault(
-    sample: Sequence[Tensor], needed: Sequence[bool], kernel: Run, reference: Run
+    sample: Sequence[Tensor], needed: Sequence[bool], kernel: Run, reference: Run, tolerance: float
 ) -> str | None:
     expected = _values_and_gradients(reference, sample, needed)
     try:
         found = _values_and_gradients(kernel, sample, needed)
     except Exception as error:  # whatever the driver or compiler raises, there is a way round it
         return f"failed ({type(error).__name__}: {error})"
-    tolerance = 1e-6 if sample[0].dtype == torch.float64 else 3e-3
     for ours, theirs in zip(found, expected, strict=True):
         scale = 1 + float(theirs.nan_to_num(0, 0, 0).abs().max())
         if not torch.allclose(ours, theirs, rtol=0, atol=tolerance * scale, equal_nan=True):

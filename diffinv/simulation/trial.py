@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffinv.kernels import verify
 from diffinv.simulation import reference
 from diffinv.simulation.fused import engine as fused
 from diffinv.simulation.problem import Problem
@@ -35,6 +36,7 @@ def passes_trial(kernels: fused.Kernels, problem: Problem) -> bool:
         lambda: [trial().tensors[name] for name in names],
         through(functools.partial(fused.run, kernels)),
         through(reference.run),
+        verify.SAME_STEPS if problem.settings.rtol is None else verify.OWN_STEPS,
     )
 
 
@@ -45,7 +47,9 @@ def _shortened(problem: Problem) -> Problem:
     tensors = {f"segment.{name}": x[[0, 0, -1]] for name, x in few.group("segment").items()}
     tensors["state.0"] = 0.9 * few.tensors["state.0"]
     tensors["fraction"] = batch.tensor(np.array([[0.0], [0.0], [0.5], [0.0]]))
-    dt, rtol = min(settings.dt, 1e-4), settings.rtol and torch.finfo(batch.dtype).eps ** 0.65
+    fastest = few.equations().plant.fastest_rate().detach()
+    dt = min(settings.dt, 1e-4, *(0.2 / fastest).reshape(-1).tolist())
+    rtol = settings.rtol and (1e-9 if batch.dtype == torch.float64 else 3e-6)
     return dataclasses.replace(
         few.with_tensors(tensors),
         whole=np.array([[0], [0], [2], [_STEPS]], dtype=np.int32),
