@@ -117,7 +117,8 @@ def model_errors(report: Report) -> None:
             actual = [
                 x * (1 + share * s) for x, share, s in zip((R, L, E), shares, signs, strict=True)
             ]
-            margin = (shares[2] * swell * E / i_max + shares[0] * R) / (kappa * L)
+            doubt = (shares[2] * swell * E / i_max + shares[0] * R) / (kappa * L)
+            margin = 1 - math.sqrt(1 - 2 * doubt)
             controller = di.SafetyFilter(
                 di.PQDroop(), kappa, margin=np.array([0, margin])[:, None, None]
             )

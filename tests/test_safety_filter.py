@@ -149,7 +149,7 @@ def test_the_stated_margin_covers_errors_in_the_model():
         E * (1 + 0.02 * signs[2]),
         I_MAX,
     )
-    margin = (0.02 * 1.2 * E / I_MAX + 0.3 * 1.8) / (kappa * inverter.L)
+    margin = 1 - np.sqrt(1 - 2 * (0.02 * 1.2 * E / I_MAX + 0.3 * 1.8) / (kappa * inverter.L))
     bare, careful = (
         di.simulate(
             inverter,

@@ -32,7 +32,7 @@ class SafetyFilter(Wrapper):
         v_max: A ceiling on |V| from the DC link, in volts RMS, line to neutral.
             `Trajectory.voltage_limited` tells where it left no safe voltage.
         margin: The share of i_max to hold back. Errors of ΔE and ΔR in the model need
-            (|ΔE|/i_max + |ΔR|)/(κ·L); an error in L needs none.
+            1 − √(1 − 2ε), where ε = (|ΔE|/i_max + |ΔR|)/(κ·L); an error in L needs none.
         anti_windup: The rate at which the angle is drawn, in 1/s; 0 leaves the filter alone.
     """
 
