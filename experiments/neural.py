@@ -33,7 +33,7 @@ def train(config: dict[str, Any]) -> tuple[dict[str, di.Controller], float]:
     )
     tuned = tune(di.PV2Droop(), bounds=bounds).controller
     filtered = tune(di.SafetyFilter(di.PV2Droop()), bounds=bounds, stability_margin=5).controller
-    network = learn(di.SafetyFilter(di.NeuralResidual(filtered.inner)))
+    network = learn(di.SafetyFilter(di.NeuralResidual(filtered.inner)), stability_margin=5)
     contenders = {
         "the paper's gains": di.PV2Droop(),
         "tuned gains": tuned,
