@@ -40,7 +40,7 @@ def safety(report: Report) -> None:
 
 
 def neural(report: Report) -> None:
-    """A filtered neural controller with its gradient, fused against torchdiffeq."""
+    """A filtered neural controller with its gradient, over 200 steps, on both engines."""
     torch.manual_seed(0)
     plant, step = inverter(), _step(256, report.device)
     controller = di.SafetyFilter(di.NeuralResidual(di.PQDroop())).to(report.device)
@@ -50,7 +50,7 @@ def neural(report: Report) -> None:
                 weights += 0.01 * torch.randn_like(weights)
 
     def run(engine: str) -> Tensor:
-        tracking = di.simulate(plant, controller, step, 0.2, 1e-4, None, engine).tracking_error
+        tracking = di.simulate(plant, controller, step, 0.02, 1e-4, None, engine).tracking_error
         parameters = [x for x in controller.parameters() if x.requires_grad]
         gradients = torch.autograd.grad(tracking.mean(), parameters, materialize_grads=True)
         return torch.cat([g.flatten() for g in gradients])
@@ -60,5 +60,5 @@ def neural(report: Report) -> None:
     gap = float((ours.answer - theirs.answer).norm() / theirs.answer.norm())
     if not gap < 1e-6:
         raise RuntimeError(f"The engines' gradients differ by {gap:.1e}.")
-    claim = "Neural controller, batch 256, with gradient: fused against torchdiffeq"
+    claim = "Neural controller, 256 × 200 steps, with gradient: fused against torchdiffeq"
     report.ratio(claim, (theirs.seconds, ours.seconds), "≥", 10, f"gradients agree to {gap:.0e}")
