@@ -144,6 +144,20 @@ def test_float32_never_passes_the_limit(method, mode, weights):
     assert ((best.setpoint - truth) / precise.bases(mode)).abs().max() < 1e-4
 
 
+@methods
+@modes
+@pytest.mark.parametrize(("dtype", "size"), [(torch.float32, 1e30), (torch.float64, 1e200)])
+def test_a_huge_target_gives_the_farthest_point(method, mode, dtype, size):
+    inverter = converted(random_inverters(50), dtype=dtype)
+    region, bases = di.Region(inverter, mode), inverter.bases(mode)
+    direction = torch.randn(50, 2, dtype=dtype)
+    target = (size * direction * bases).requires_grad_()
+    best = di.project(inverter, target, mode, method=method)
+    assert ((best.setpoint - region.farthest(direction / bases)) / bases).abs().max() < 1e-5
+    assert torch.autograd.grad(best.setpoint.sum(), target)[0].isfinite().all()
+    torch.testing.assert_close(region.headroom(target) / size, -direction.norm(dim=-1))
+
+
 def per_unit_problem(mode, method="exact"):
     """Inside, past the limit and past the fold, with every input of order one."""
     target = {

@@ -190,6 +190,24 @@ def test_the_same_answer_with_and_without_gradients(inverter, back_end):
     assert torch.equal(plain, module(inverter, target).setpoint)
 
 
+def test_two_calls_can_precede_their_gradients(inverter, back_end):
+    module, gradients = di.SDPProjection(solver=back_end), []
+    target, R = f64([[1500, 300], [0, -2000], [900, 900]], True), f64(0.8, True)
+    for solve in (module, di.project):
+        first = solve(dataclasses.replace(inverter, R=R), target[:2]).current
+        second = solve(dataclasses.replace(inverter, R=5 * R), target[2:]).current
+        gradients.append(torch.autograd.grad(first.sum() + second.sum(), [target, R]))
+    torch.testing.assert_close(*gradients, atol=1e-7, rtol=1e-3)
+
+
+def test_a_matrix_parameter(inverter):
+    y, shape = cp.Variable(2), cp.Parameter((2, 2), name="shape")
+    module = di.SDPProjection(objective=cp.Minimize(cp.sum_squares(shape @ y - 0.1)))
+    matrices = f64([[[1, 2], [0, 1]], [[2, 0], [1, 1]]])
+    expected = torch.linalg.solve(matrices, f64([120, 120]))
+    torch.testing.assert_close(module(inverter, shape=matrices).setpoint, expected)
+
+
 def test_one_failure_spoils_no_other_scenario(back_end):
     module, results = seller(back_end), []
     for floor in ([0.0, 5.0, 0.9], [0.0, 0.9]):

@@ -13,7 +13,9 @@ from diffinv.kernels.elementwise import Fused
 from diffinv.model.circuit import Branch
 from diffinv.model.phasor import Phasor
 from diffinv.projection.boundary import nearest_on_ellipse, nearest_on_fold
-from diffinv.projection.quadratic import PerUnit, Quadratic
+from diffinv.projection.quadratic import PerUnit, Quadratic, drawn_in
+
+FAR = 1e12  # per unit
 
 
 class Point(NamedTuple):
@@ -44,7 +46,7 @@ def round_off(dtype: torch.dtype) -> float:
 def _nearest(mode: str, slack: float, *values: Tensor) -> tuple[Tensor, ...]:
     branch, target, emphasis = Branch(*values[:6]), Phasor(*values[6:8]), Phasor(*values[8:])
     units = PerUnit.of(mode, branch, emphasis)
-    x, inside = nearest_current(units.map, units.from_si(target))
+    x, inside = nearest_current(units.map, drawn_in(units.from_si(target), FAR))
     edge, bases = units.to_si(units.map(x)), branch.bases(mode)
     miss = edge - target
     feasible = inside | (

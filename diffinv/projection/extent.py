@@ -9,7 +9,8 @@ from torch import Tensor
 
 from diffinv.model.phasor import Phasor, safe_divide, safe_sqrt
 from diffinv.projection.boundary import nearest_on_ellipse, nearest_on_fold
-from diffinv.projection.quadratic import Quadratic
+from diffinv.projection.exact import FAR
+from diffinv.projection.quadratic import Quadratic, drawn_in
 
 
 def signed_distance(quadratic: Quadratic, y: Phasor) -> Tensor:
@@ -19,13 +20,13 @@ def signed_distance(quadratic: Quadratic, y: Phasor) -> Tensor:
     along n. Any n bounds it from above, so a wrong candidate does no harm. And at the best n the
     derivative through n vanishes, so the gradient has no singularity on the edge.
     """
-    normals = []
+    normals, guide = [], drawn_in(y, FAR)
     for far_side in (False, True):
-        tangent = quadratic.linear(nearest_on_ellipse(quadratic, y, far_side).times_j())
+        tangent = quadratic.linear(nearest_on_ellipse(quadratic, guide, far_side).times_j())
         normals += [tangent.times_j(), -tangent.times_j()]
-        normals.append(_fold_normal(quadratic, nearest_on_fold(quadratic, y, far_side)))
+        normals.append(_fold_normal(quadratic, nearest_on_fold(quadratic, guide, far_side)))
     # A singular map flattens the ellipse to a line, whose ends are corners with no one tangent.
-    normals.append(y - quadratic(nearest_on_ellipse(quadratic, y)))
+    normals.append(guide - quadratic(nearest_on_ellipse(quadratic, guide)))
 
     def reach(normal: Phasor) -> Tensor:
         usable = normal.abs2() > 1e-30

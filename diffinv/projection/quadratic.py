@@ -140,6 +140,12 @@ class PerUnit(NamedTuple):
         return self.origin + Phasor(y.d * self.unit.d, y.q * self.unit.q)
 
 
+def drawn_in(y: Phasor, reach: float) -> Phasor:
+    """y, or its direction at that distance if it is farther, which changes its projection by
+    about 1/reach. A target of 1e30, meaning "all that there is", would otherwise overflow."""
+    return y / (torch.maximum(y.d.abs(), y.q.abs()) / reach).clamp(min=1)
+
+
 def emphasis_of(mode: str, branch: Branch, weights: list[Tensor]) -> Phasor:
     """The stretch that SI weights call for. Only their ratio matters to a projection."""
     if not weights:

@@ -14,7 +14,7 @@ from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant, plant_values
 from diffinv.model.setpoints import as_outputs, as_weights, named
 from diffinv.projection import exact
-from diffinv.projection.quadratic import PerUnit, Quadratic, emphasis_of
+from diffinv.projection.quadratic import PerUnit, Quadratic, drawn_in, emphasis_of
 from diffinv.projection.result import Projection
 from diffinv.values import (
     Batch,
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 SOLVERS = ("CLARABEL", "MOREAU", "CUCLARABEL")
 _RANK_ONE = 1e-11  # the most by which W₁₁ + W₂₂ may exceed |x|² for x to be read off W
+_FAR = 1e8  # per unit; the solver's round-off grows with the target's distance
 _USE_EXACT = 'Use the exact projection (method="exact"), which can.'
 
 
@@ -204,7 +205,7 @@ def _solve(
     if weights:
         trace = trace / (weights[0] * units.unit.d**2).detach()
     zero = torch.zeros_like(trace)
-    offset = -units.from_si(Phasor(zero, zero) if target is None else target)
+    offset = -drawn_in(units.from_si(Phasor(zero, zero) if target is None else target), _FAR)
     a, row1, row2 = units.map
     rows = torch.stack([a.d, *row1, offset.d, a.q, *row2, offset.q], -1)
     W = _FirstOrder.apply(layer(rows.reshape(-1, 2, 4), trace, values))
