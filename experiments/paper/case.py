@@ -73,7 +73,6 @@ def simulations(
             getattr(di, kind)(**own),
             step,
             config["t_end"],
-            config["dt"],
             **config["solver"],
         )
         setpoints = [

@@ -1,7 +1,9 @@
-"""Convexity of the region, and the rank of W, over random inverters."""
+"""Convexity of the region, the rank of W and the SDP's solvers, over random inverters."""
 
 from __future__ import annotations
 
+import importlib.util
+import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ MODES = ("PQ", "PV2", "QV2")
 
 
 class Chord(NamedTuple):
-    """The coefficients of the proof's two parabolas, f₁'s positive root, and the x that it gives."""
+    """The coefficients of the proof's parabolas, f₁'s positive root, and the x that it gives."""
 
     f1: list[Tensor]
     f2: list[Tensor]
@@ -39,6 +41,7 @@ def run(config: dict[str, Any], report: common.Report) -> None:
     inverter = common.random_inverters(config["count"], **config["inverters"])
     convexity(inverter, report)
     rank(inverter, config, report)
+    solvers(inverter, report)
 
 
 def convexity(inverter: di.Inverter, report: common.Report) -> None:
@@ -93,3 +96,23 @@ def rank(inverter: di.Inverter, config: dict[str, Any], report: common.Report) -
             rows.append([f"{rho:g}", kind, f"{ones} of {count}", *(f"{x:.1e}" for x in sizes)])
     header = ["ρ", "targets", "rank 1", "median second eigenvalue", "median shift", "largest shift"]
     report.table("Rank of W, and the setpoint's shift from the exact one; per unit", header, rows)
+
+
+def solvers(inverter: di.Inverter, report: common.Report) -> None:
+    target, bases = common.random_targets(inverter, "PV2").requires_grad_(), inverter.bases("PV2")
+
+    def results(best: di.Projection) -> tuple[Tensor, Tensor]:
+        setpoint = best.setpoint / bases
+        return setpoint.detach(), torch.autograd.grad(setpoint.sum(), target)[0] * bases
+
+    exact, rows = results(di.project(inverter, target, "PV2")), []
+    for name in ["CLARABEL", "MOREAU"] if importlib.util.find_spec("moreau") else ["CLARABEL"]:
+        layer = di.SDPProjection("PV2", solver=name)
+        results(layer(inverter, target))  # the first call sets the solver up
+        started, found = time.process_time(), results(layer(inverter, target))
+        each = (time.process_time() - started) / len(target)
+        miss, slope = ((a - b).abs().amax(1) for a, b in zip(found, exact, strict=True))
+        wrong = f"{int((slope > 1e-3).sum())} of {len(target)}"
+        rows.append([name, f"{1e3 * each:.2f}", f"{miss.max():.0e}", f"{slope.max():.0e}", wrong])
+    header = ["solver", "CPU ms each", "worst setpoint", "worst gradient", "gradients off by 1e-3"]
+    report.table("The SDP's solvers with gradient, against the exact projection", header, rows)

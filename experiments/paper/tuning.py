@@ -148,7 +148,7 @@ def run(config: dict[str, Any], report: common.Report) -> None:
         (f"random search, {config['generous']}× budget", random_search, more),
         (f"COBYLA, {config['generous']}× budget", cobyla, more),
     ]
-    header = ["gains", "method", "simulations", "seconds", "training error"]
+    header = ["gains", "method", "simulations", "CPU seconds", "training error"]
     header += ["training peak", "held-out error", "held out, within the limit"]
     for kind, bounds in config["bounds"].items():
         rows = []
@@ -188,9 +188,9 @@ def _trial(
     training, held_out = (Task(kind, bounds, draws, config) for draws in draw(config))
     if shared:
         training, held_out = (t.reshaped(lambda x: x.reshape(1, -1)) for t in (training, held_out))
-    started = time.perf_counter()
+    started = time.process_time()
     gains, spent = method(training, budget)
-    seconds = time.perf_counter() - started
+    seconds = time.process_time() - started
     seen, unseen = training.simulate(gains), held_out.simulate(gains)
     return [
         spent,
