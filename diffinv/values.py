@@ -20,6 +20,12 @@ Rule: TypeAlias = Literal["finite", "positive", "zero or positive"]
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _PLAIN = (torch.Tensor, torch.nn.Parameter)
+_RULES: dict[str, Callable[[Any], Any]] = {
+    "finite": lambda x: abs(x) < math.inf,
+    "positive": lambda x: (x > 0) & (x < math.inf),
+    "zero or positive": lambda x: (x >= 0) & (x < math.inf),
+}
+_NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 _FAKE = torch._C._TorchDispatchModeKey.FAKE
 _functorch = torch._C._functorch
 
@@ -57,6 +63,8 @@ def outside_compiled_graphs(function: Callable[_P, _T]) -> Callable[_P, _T]:
 @outside_compiled_graphs
 def as_value(name: str, value: Any, unit: str, rule: Rule = "finite") -> Value:
     """A checked float, float64 array or tensor."""
+    if type(value) in (float, int) and 0 < value < 1e300:  # the usual case, quickly
+        return float(value)
     converted = _convert(name, value, unit)
     check(name, converted, unit, rule)
     return converted
@@ -85,10 +93,7 @@ def _convert(name: str, value: Any, unit: str) -> Value:
 
 
 def check(name: str, value: Value, unit: str, rule: Rule = "finite") -> None:
-    def allowed(x: Any) -> Any:
-        above = x > -math.inf if rule == "finite" else x > 0 if rule == "positive" else x >= 0
-        return above & (x < math.inf)
-
+    allowed = _RULES[rule]
     if isinstance(value, torch.Tensor):
         data = readable(value)
         if data is None or data.numel() == 0:
@@ -234,7 +239,10 @@ class Batch:
         if isinstance(value, float):
             return torch.scalar_tensor(value, dtype=self.dtype, device=self.device)
         if isinstance(value, torch.Tensor):
-            return value.to(dtype=self.dtype, device=self.device)
+            ready = value.dtype == self.dtype and value.device == self.device
+            return value if ready else value.to(dtype=self.dtype, device=self.device)
+        if self.device.type == "cpu" and torch._C._get_dispatch_mode(_FAKE) is None:
+            return torch.from_numpy(np.array(value, dtype=_NUMPY[self.dtype]))  # far quicker
         return torch.tensor(value, dtype=self.dtype, device=self.device)
 
     def flat(self, value: Value) -> torch.Tensor:

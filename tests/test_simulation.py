@@ -278,6 +278,10 @@ def test_a_raw_setpoint_with_no_steady_state_is_flagged(inverter):
         run = di.simulate(inverter, di.PQDroop(), step, 0.002, engine=engine)
         assert run.status.tolist() == [di.Status.NO_STEADY_STATE] * 2 + [di.Status.OK]
         assert run.peak_current[:2].isinf().all()
+        nowhere = di.Step("PV2", (1e6, 14400), (0, 14400), project=False)
+        run = di.simulate(inverter, di.PV2Droop(), nowhere, 0.002, engine=engine)
+        assert run.status == di.Status.NO_STEADY_STATE
+        assert run.p.isnan().all()
 
 
 def test_data_sheets_and_percentages():

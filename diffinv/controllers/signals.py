@@ -147,7 +147,7 @@ class Signals(Outputs):
 
     @property
     def reference_drop(self) -> Phasor:
-        """The voltage across the inverter's inductor at the setpoint, with the far end on the d axis.
+        """The voltage across the inverter's inductor at the setpoint, in the far end's frame.
 
         It is zero for a raw setpoint that no current can deliver.
         """

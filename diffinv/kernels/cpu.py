@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import array
 import ctypes
 import functools
 import os
 import threading
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import llvmlite
@@ -96,8 +97,8 @@ class CPUKernel:
                 scratch.append(torch.empty((workers, size), dtype=dtype, device="cpu"))
                 words += (scratch[-1].data_ptr(), self.lanes, size)
             else:
-                words += (buffers[name].data_ptr(), *strides(buffers[name], buffer.layout))
-        packed = (ctypes.c_int64 * len(words))(*words)
+                words += (buffers[name].data_ptr(), *_strides(buffers[name], buffer.layout))
+        packed = (ctypes.c_int64 * len(words)).from_buffer(array.array("q", words))
         helpers = [
             _pool(os.getpid()).submit(self._entry, packed, worker, blocks)
             for worker in range(1, workers)
@@ -108,12 +109,17 @@ class CPUKernel:
                 self._entry(packed, 0, quota)
         finally:
             packed[0] = blocks  # after Ctrl-C the helpers must stop before the buffers go
-            wait([helper for helper in helpers if not helper.cancel()])
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
 
 
-def strides(tensor: torch.Tensor, layout: str) -> tuple[int, int]:
+def _strides(tensor: torch.Tensor, layout: str) -> tuple[int, int]:
     """Row and lane strides, with zero along a dimension that is absent or has one element."""
-    steps = [step if n != 1 else 0 for n, step in zip(tensor.shape, tensor.stride(), strict=True)]
-    if layout == "shared":
-        return steps[0], 0
-    return (0, 0, *steps)[-2:]  # type: ignore[return-value]
+    steps = tensor.stride()
+    if len(steps) == 2:
+        rows, lanes = tensor.shape
+        return steps[0] * (rows != 1), steps[1] * (lanes != 1)
+    if not steps or tensor.numel() == 1:
+        return 0, 0
+    return (steps[0], 0) if layout == "shared" else (0, steps[0])

@@ -111,6 +111,6 @@ def trace(
     )
     if first.reads_other_leaves or first.signature() != second.signature():
         raise UntraceableError(
-            "it mixes scenarios, or uses a batched tensor that is not an attribute of the controller"
+            "it mixes scenarios, or uses a batched tensor that is not the controller's attribute"
         )
     return first

@@ -18,7 +18,7 @@ from diffinv.simulation.loop import SAMPLED, Instant
 from diffinv.simulation.problem import Problem
 from diffinv.simulation.scores import TRACKING_SIZE, Status, Tally
 from diffinv.simulation.settings import MOST_PARTS
-from diffinv.simulation.timeline import Array
+from diffinv.simulation.times import Array
 from diffinv.values import anywhere, readable
 
 _POINTS_PER_LONGEST_STEP = 16  # at which an adaptive run is searched for its peak

@@ -119,8 +119,8 @@ class Loop:
                 return value if value.shape == like.shape else value.expand_as(like)
             got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
             raise ValueError(
-                f"{type(self.controller).__name__}.{method} must return a tuple of tensors with one "
-                f"value for each scenario; got {got:.60}. Give each component its own field."
+                f"{type(self.controller).__name__}.{method} must return a tuple of tensors with "
+                f"one value for each scenario; got {got:.60}. Give each component its own field."
             )
 
         return [conformed(value) for value in values]

@@ -17,7 +17,8 @@ from diffinv.model.plant import Plant, plant_values
 from diffinv.model.setpoints import Setpoints
 from diffinv.simulation.loop import Loop
 from diffinv.simulation.settings import FIXED_REACH, Settings
-from diffinv.simulation.timeline import Array, build_timeline
+from diffinv.simulation.timeline import build_timeline
+from diffinv.simulation.times import Array
 from diffinv.values import Batch, Value, anywhere, as_number, check, first_offender
 
 
@@ -127,6 +128,8 @@ def set_up(
         loop, tensors, frozenset(weights), timeline.whole, timeline.last_command, batch, settings
     )
     started, state = problem.equations().started(problem.segment(0))
+    if "exists" in timeline.fields:  # with nowhere to rest, the scenario fails at once
+        state[0] = torch.where(timeline.fields["exists"][0] > 0, state[0], torch.nan)
     tensors |= {f"state.{i}": x for i, x in enumerate(state)}
     loop = dataclasses.replace(loop, plant_size=started.plant_size, form=started.form)
     return dataclasses.replace(problem, loop=loop)
@@ -144,8 +147,9 @@ def check_parts(controller: Any, setpoints: Any, grid: Any) -> None:
         raise ValueError(f"grid must be a diffinv.Grid; got {grid!r:.60}. Combine events with +.")
     if setpoints.mode not in controller.modes:
         raise ValueError(
-            f"{type(controller).__name__} tracks mode {' or '.join(controller.modes)}; got a step in "
-            f"mode {setpoints.mode}. Change the mode, or use VoltageFeedback, which tracks any."
+            f"{type(controller).__name__} tracks mode {' or '.join(controller.modes)}; got a "
+            f"step in mode {setpoints.mode}. Change the mode, or use VoltageFeedback, which "
+            "tracks any."
         )
 
 

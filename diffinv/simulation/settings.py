@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,12 @@ def clock(times: Any, dt: float) -> tuple[Any, Any]:
     return whole.astype(np.int32), position - whole
 
 
+@functools.lru_cache(maxsize=64)
+def _steps(t_end: float, dt: float) -> int:
+    whole, fraction = clock(t_end, dt)
+    return max(1, int(whole) + bool(fraction))
+
+
 @dataclass(frozen=True)
 class Settings:
     t_end: float
@@ -50,8 +57,7 @@ class Settings:
                 f"t_end/dt must be at most {MOST_STEPS:.0e} steps; got {t_end / dt:.3g}. "
                 "Raise dt (both are in seconds), and use rtol= for error control."
             )
-        whole, fraction = clock(t_end, dt)
-        steps = max(1, int(whole) + bool(fraction))
+        steps = _steps(t_end, dt)
         stride = steps if save_every is None else min(steps, as_count("save_every", save_every))
         if solver is None:
             solver = "rk4" if rtol is None else "dopri5"
@@ -64,7 +70,7 @@ class Settings:
 
     @property
     def steps(self) -> int:
-        return math.ceil(self.t_end / self.dt)
+        return _steps(self.t_end, self.dt)
 
     def check_precision(self, dtype: torch.dtype) -> None:
         least = 4 * torch.finfo(dtype).eps

@@ -72,7 +72,7 @@ def simulate(
             "batched inputs instead. torch.func.grad and jacrev work."
         )
     settings = Settings.checked(t_end, dt, save_every, rtol, solver, max_steps)
-    with torch.autocast("cpu", enabled=False), _without_cuda_autocast():
+    with _without_autocast("cpu"), _without_autocast("cuda"):
         problem = set_up(inverter, controller, step, grid, plant, settings)
         if settings.rtol is None:
             check_step_length(problem)
@@ -85,9 +85,9 @@ def simulate(
         return _run(problem if plant is None else settled(problem), engine)
 
 
-def _without_cuda_autocast() -> contextlib.AbstractContextManager[object]:
-    active = torch.is_autocast_enabled("cuda")
-    return torch.autocast("cuda", enabled=False) if active else contextlib.nullcontext()
+def _without_autocast(device: str) -> contextlib.AbstractContextManager[object]:
+    active = torch.is_autocast_enabled(device)
+    return torch.autocast(device, enabled=False) if active else contextlib.nullcontext()
 
 
 def _run(problem: Problem, engine: str) -> Trajectory:

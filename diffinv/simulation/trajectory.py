@@ -11,6 +11,7 @@ from torch import Tensor
 from diffinv.model.phasor import safe_sqrt
 from diffinv.simulation.problem import Problem
 from diffinv.simulation.scores import Outcome, Status
+from diffinv.values import is_plain
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +75,7 @@ class Trajectory:
 def assemble(problem: Problem, outcome: Outcome, engine: str) -> Trajectory:
     batch, tensors, status = problem.batch, problem.tensors, outcome.status
     if "segment.exists" in tensors:
-        exists = tensors["segment.exists"] > 0
-        missing = ~exists[0] | ((status == Status.DIVERGED) & ~exists.all(0))
+        missing = (status == Status.DIVERGED) & (tensors["segment.exists"] == 0).any(0)
         status = torch.where(missing, Status.NO_STEADY_STATE.value, status)
     ok = status == Status.OK.value
     i_max = tensors["inverter.i_max"].expand(batch.size)
@@ -83,11 +83,17 @@ def assemble(problem: Problem, outcome: Outcome, engine: str) -> Trajectory:
     def shaped(x: Tensor) -> Tensor:
         return x if len(batch.shape) == 1 else x.reshape(batch.shape + x.shape[1:])
 
+    all_ok = ok.is_cpu and is_plain(ok) and bool(ok.all())
+
+    def unless_failed(x: Tensor, otherwise: float) -> Tensor:
+        return x if all_ok else torch.where(ok if x.dim() == 1 else ok[:, None], x, otherwise)
+
     def metric(x: Tensor) -> Tensor:
-        return shaped(torch.where(ok, x, math.inf))
+        return shaped(unless_failed(x, math.inf))
 
     # Failed scenarios are replaced before any arithmetic, or 0·NaN would reach shared inputs.
-    last = torch.where(ok[:, None], outcome.current[:, -1], 0.0)
+    last = unless_failed(outcome.current.select(1, -1), 0.0)
+    peak = unless_failed(outcome.peak_load, 0.0)
     setpoint = [tensors[f"segment.{name}"][-1].expand(batch.size) for name in ("first", "second")]
     return Trajectory(
         problem.settings.times(batch),
@@ -96,7 +102,7 @@ def assemble(problem: Problem, outcome: Outcome, engine: str) -> Trajectory:
         p=shaped(outcome.p),
         q=shaped(outcome.q),
         v2=shaped(outcome.v2),
-        peak_current=metric(safe_sqrt(torch.where(ok, outcome.peak_load, 0.0))),
+        peak_current=metric(safe_sqrt(peak) if peak.requires_grad else peak.sqrt()),
         final_current=metric(torch.linalg.vector_norm(last, dim=-1) / i_max),
         tracking_error=metric(outcome.tracking),
         time_above_limit=metric(

@@ -124,13 +124,14 @@ class _Launch:
             "windows": like.new_empty(size, dtype=torch.int32),
         }
         # A CPU block writes along its scenarios' own rows; a GPU's threads write side by side.
-        order = (0, 1, 2) if like.is_cpu else (1, 2, 0)
-        series = [
-            torch.empty_permuted(
-                shape, [d for d in order if d < len(shape)], dtype=like.dtype, device=like.device
-            )
-            for shape in [(size, samples, 2)] * 2 + [(size, samples)] * 3
-        ]
+        shapes = [(size, samples, 2)] * 2 + [(size, samples)] * 3
+        if like.is_cpu:
+            series = [like.new_empty(shape) for shape in shapes]
+        else:
+            series = [
+                like.new_empty_strided(shape, (1, size * math.prod(shape[2:]), size)[: len(shape)])
+                for shape in shapes
+            ]
         metrics = {
             name: like.new_empty(size, dtype=torch.int32 if name == "status" else like.dtype)
             for name in Outcome._fields[len(series) :]
@@ -178,7 +179,8 @@ class _Launch:
 
 def _columns(series: list[Tensor]) -> list[Tensor]:
     """Current, voltage, P, Q and V² as the seven (samples, scenarios) views that kernels index."""
-    return [*series[0].permute(2, 1, 0), *series[1].permute(2, 1, 0), *(x.T for x in series[2:])]
+    current, voltage = (x.permute(2, 1, 0).unbind() for x in series[:2])
+    return [*current, *voltage, *(x.t() for x in series[2:])]
 
 
 class _Simulation(torch.autograd.Function):
