@@ -56,7 +56,7 @@ class Rest:
                 step = (inverse @ residual.nan_to_num(0, 0, 0)[..., None])[..., 0]
                 length = step.abs().amax(-1, keepdim=True)
                 x = x - step / length.clamp(min=1.0)
-            if not anywhere(length > tolerance):
+            if not anywhere((length[..., 0] > tolerance) | (error > tolerance)):
                 break
         found = (error < tolerance) & (length[..., 0] < 10 * tolerance)
         x = torch.where(found[:, None], x, self.guess.detach())

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from diffinv.kernels.autodiff import vjp
 from diffinv.kernels.graph import Node, const, where
 from diffinv.kernels.program import Program, Variable
+from diffinv.simulation.fused.march import March
 from diffinv.simulation.fused.stepper import Move, Step, Stepper
 from diffinv.simulation.loop import SAMPLED
 
@@ -55,7 +56,7 @@ class _Adjoint:
         k, stepper = self.k, self.stepper
         index, fresh = stepper.index.get(), stepper.fresh.get()
         before_update, updated = stepper.open_window()
-        iteration = stepper.march(self.record)
+        iteration = March(stepper, self.record).iteration
         tables = [(name, 0, x) for name, x in stepper.segment.items() if name in self.wanted]
         if self.timed:
             tables += [("fraction", 0, stepper.opens[1]), ("fraction", 1, stepper.closes[1])]

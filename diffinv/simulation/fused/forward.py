@@ -7,6 +7,7 @@ import math
 from diffinv.kernels.graph import Node, const, where
 from diffinv.kernels.program import Program
 from diffinv.simulation.fused.equations import tally_function
+from diffinv.simulation.fused.march import March
 from diffinv.simulation.fused.stepper import Move, Step, Stepper
 from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.scores import LARGEST_STATE, Reading, Status, Tally
@@ -50,7 +51,7 @@ def forward_program(stepper: Stepper) -> Program:
         with k.if_any(window.get() < k.integer("capacity")):
             stepper.checkpoint(window.get(), restore=False)
         stepper.open_window()
-        stepper.march(after_step, lambda step: scored(step)["changes"])
+        March(stepper, after_step, lambda step: scored(step)["changes"])
         stepper.close_window()
         window.add(1)
 

@@ -1,0 +1,159 @@
+"""The loop over one window's steps: how long each is, whether it stands, and when to give up."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+
+from diffinv.kernels.functions import assuming_small_angles
+from diffinv.kernels.graph import Function, Node, apply, at_least, at_most, const, where
+from diffinv.simulation.fused.rules import Vector, combination, crest
+from diffinv.simulation.fused.stepper import Move, Step, Stepper
+from diffinv.simulation.scores import TRACKING_SIZE, Status
+from diffinv.simulation.settings import MOST_PARTS
+
+_SHORTEST = 1e-7  # of the longest step: an adaptive one that shrinks below this has failed
+_LARGEST_CRUISER = 500  # operations; larger equations gain too little to be compiled twice
+
+
+class March:
+    """Emits the loop, with `after_step(move, iteration)` in it. `iteration` counts its passes.
+
+    A step that is `eventful` is never passed off as routine.
+    """
+
+    def __init__(
+        self,
+        stepper: Stepper,
+        after_step: Callable[[Move, Node], None],
+        eventful: Callable[[Step], Node] = lambda _: const(False, "bool"),
+    ) -> None:
+        self.stepper, self.after_step, self.eventful = stepper, after_step, eventful
+        self.program, self.carry, self.dt = stepper.program, stepper.carry, stepper.dt
+        k, carry = self.program, self.carry
+        clock = self.stepper.elapsed(carry["step"].get(), carry["fraction"].get())
+        start = self.stepper.at([carry[name].get() for name in self.stepper.states], clock)
+        self.latest = [k.variable(x) for x in self._handed_on(start)]
+        self.runaway, self.rtol = k.hold(start["runaway_load"]), k.load("rtol")
+        self.longest = k.hold(start["longest_step"] / self.dt)
+        self.iteration = k.variable(0, "index")
+        with k.loop():
+            if not self.stepper.adaptive and self.stepper.equations.at.size < _LARGEST_CRUISER:
+                for function in (
+                    assuming_small_angles(self.stepper.equations.at),
+                    self.stepper.equations.at,
+                ):
+                    if function is not None:
+                        self._cruise(function)
+            k.continue_while(self.stepper.active() & (self.iteration.get() < k.integer("window")))
+            after_step(self._any_step(), self.iteration.get())
+            self.iteration.add(1)
+
+    def _handed_on(self, values: dict[str, Node]) -> Vector:
+        """What one step's end gives the next step's start."""
+        return [*self.stepper.rates(values), values.get("stiffness", const(0))]
+
+    def _sound(self, step: Step) -> Node:
+        return (step.end["load"] <= self.runaway) & (step.end["error"] < math.inf)
+
+    def _cruise(self, function: Function) -> None:
+        """Take routine steps, bit for bit as `_any_step` would, in a loop with far less in it."""
+        k, active = self.program, self.stepper.active()
+        sample = self.carry["row"].get() * self.stepper.count("stride")
+        until = where(
+            self.carry["fraction"].get() > 0, 0, at_most(self.stepper.closes[0], sample - 1)
+        )
+        wide: list[Node] = []  # the first is of the start, whose rates are known already
+
+        def at(state: Vector, elapsed: Node) -> dict[str, Node]:
+            values = function(self.stepper.arguments(state, elapsed))
+            wide.append(values.get("wide", const(False, "bool")))
+            return values
+
+        with k.loop():
+            now = {name: variable.get() for name, variable in self.carry.items()}
+            now["fraction"] = const(0)
+            *first, stiffness = (variable.get() for variable in self.latest)
+            k.continue_while(active & (self.iteration.get() < k.integer("window")))
+            k.leave_if(active & ((now["step"] >= until) | (stiffness * self.dt > 1)))
+            step = self.stepper.step(now, None, first, at)
+            irregular = functools.reduce(
+                operator.or_, wide[1:], ~self._sound(step) | self.eventful(step)
+            )
+            k.leave_if(active & irregular)
+            rises = self._take(step, now, active, active, step.end["load"])
+            for variable, value in zip(self.latest, self._handed_on(step.end), strict=True):
+                variable.set(value)
+            never = const(False, "bool")
+            move = Move(step, now, active, active.to("real"), const(1), rises, never, True)
+            self.after_step(move, self.iteration.get())
+            self.iteration.add(1)
+
+    def _take(self, step: Step, now: dict[str, Node], taken: Node, sound: Node, load: Node) -> Node:
+        """Store a step's result. Returns where its `load` is a new peak."""
+        names = [*self.stepper.states, "tracking", *self.stepper.losses, "step"]
+        for name, value in zip(names, [*step.state, *step.lost, step.whole], strict=True):
+            self.carry[name].set(where(taken, value, now[name]))
+        rises = sound & (load > now["peak"])
+        self.carry["peak"].set(where(rises, load, now["peak"]))
+        return rises
+
+    def _any_step(self) -> Move:
+        carry, active = self.carry, self.stepper.active()
+        now = {name: variable.get() for name, variable in carry.items()}
+        *first, stiffness = latest = [variable.get() for variable in self.latest]
+        remaining = self.stepper.remaining(now["step"], now["fraction"])
+        if self.stepper.adaptive:
+            length = where(
+                now["proposal"] > 0, at_most(now["proposal"], self.longest), self.longest / 8
+            )
+            share = where(remaining <= 1.01 * length, 1.0, length / remaining)
+            step = self.stepper.step(now, share, first)
+            accepted, stuck = self._control(step, now, length, active)
+            # A trial that blows up is tried again shorter, until it can shrink no further.
+            diverged = ~self._sound(step) & (accepted | stuck)
+            top, done = crest(*step.dense[:2]), share.equals(1)
+        else:
+            share = const(1)
+            if "stiffness" in self.stepper.equations.at.outputs:
+                share = 1 / at_least(-apply("floor", -(remaining * self.dt * stiffness)), 1.0)
+            step = self.stepper.step(now, share, first)
+            accepted, stuck = const(True, "bool"), stiffness * self.dt > MOST_PARTS
+            diverged = ~self._sound(step) & ~stuck
+            top, done = const(1), share.equals(1) & now["step"].equals(self.stepper.closes[0])
+        failure = where(
+            diverged, Status.DIVERGED, where(stuck, Status.OUT_OF_STEPS, const(0, "int"))
+        )
+        taken = active & accepted
+        moved = taken & failure.equals(0)
+        load = self.stepper.within(step.dense, top, step.h, step.elapsed)["load"]
+        rises = self._take(step, now, taken, moved, load)
+        carry["fraction"].set(where(taken, step.fraction, now["fraction"]))
+        carry["done"].set(where(taken, done, now["done"]))
+        carry["status"].set(where(active, failure, now["status"]))
+        for variable, new, old in zip(self.latest, self._handed_on(step.end), latest, strict=True):
+            variable.set(where(accepted, new, old))
+        finished = done & (self.stepper.index.get() + 1).equals(self.program.integer("segments"))
+        return Move(step, now, moved, where(moved, share, 0.0), top, rises, finished, False)
+
+    def _control(
+        self, step: Step, now: dict[str, Node], length: Node, active: Node
+    ) -> tuple[Node, Node]:
+        """Propose the next step. Returns whether this one passes, and whether to give up."""
+        sizes = [step.end[f"size.{i}"] for i in range(len(self.stepper.states))]
+        sizes.append(TRACKING_SIZE + abs(step.state[-1]))
+        errors = combination(step.stages, self.stepper.rule.errors, step.h)
+        ratios = (abs(error) / size for error, size in zip(errors, sizes, strict=True))
+        worst = functools.reduce(lambda a, b: apply("maximum", a, b), ratios) / self.rtol
+        accepted = worst <= 1
+        eighth_root = functools.reduce(lambda x, _: apply("sqrt", x), range(3), worst)
+        factor = 0.9 / (eighth_root * apply("sqrt", eighth_root))  # 3/16 is as good as 1/5
+        proposal = step.span * where(factor > 0.2, at_most(factor, 5.0), 0.2)
+        # A step cut short by the segment's end says nothing against the length proposed.
+        proposal = where(accepted & (step.span < 0.99 * length), length, proposal)
+        self.carry["proposal"].set(where(active, proposal, now["proposal"]))
+        self.carry["attempts"].set(now["attempts"] + active.to("int"))
+        exhausted = now["attempts"] >= self.stepper.count("max_steps")
+        return accepted, exhausted | ~(proposal > _SHORTEST * self.longest)
