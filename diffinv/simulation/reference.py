@@ -78,11 +78,13 @@ def _integrate(problem: Problem) -> Outcome:
     )
     samples = [torch.stack([x.expand_as(zero) for x in first.sample()])[None]]
     budget = _Budget(problem.settings.max_steps)
-    for legs in _stretches(problem):
+    for number, legs in enumerate(_stretches(problem)):
 
-        def advance(*values: Tensor, legs: list[Leg] = legs) -> tuple[Tensor, ...]:
+        def advance(
+            *values: Tensor, legs: list[Leg] = legs, number: int = number
+        ) -> tuple[Tensor, ...]:
             tensors = dict(zip(names, values[len(Progress._fields) :], strict=True))
-            integrator = Integrator(problem.with_tensors(tensors), stiff, budget.spender(legs))
+            integrator = Integrator(problem.with_tensors(tensors), stiff, budget.spender(number))
             after, saved = integrator.run(Progress(*values[: len(Progress._fields)]), legs)
             return *after, saved
 
@@ -102,9 +104,9 @@ class _Budget:
     def __init__(self, steps: int) -> None:
         self._left, self._seen = steps, set[int]()
 
-    def spender(self, legs: list[Leg]) -> Callable[[], None]:
-        again = id(legs) in self._seen and torch.is_grad_enabled()
-        self._seen.add(id(legs))
+    def spender(self, stretch: int) -> Callable[[], None]:
+        again = stretch in self._seen
+        self._seen.add(stretch)
 
         def spend() -> None:
             self._left -= not again
