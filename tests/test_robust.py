@@ -53,6 +53,13 @@ def test_fresh_draws_are_safe_in_simulation_and_the_worst_is_on_the_limit(
     assert robust == pytest.approx(1, abs=1e-5)
 
 
+def test_an_lcl_filters_own_fields_may_be_uncertain():
+    lcl = di.LCLInverter(0.4, 1.5e-3, 1e-6, 0.9, 2e-3, 120.0, 10 / 3)
+    best = di.robust_setpoint(lcl, di.PQDroop(), TARGET, intervals={"L_g": (1e-3, 3e-3)})
+    assert 1 < best.nominal_worst_current < 1.01
+    assert best.worst_current.item() == pytest.approx(1, abs=1e-8)
+
+
 def test_what_is_safe_already_costs_nothing(inverter):
     for controller, target in ((di.PQDroop(), (300.0, 0.0)), (di.GridFollowing(), TARGET)):
         best = di.robust_setpoint(inverter, controller, target, intervals=BOX)
