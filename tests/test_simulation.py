@@ -194,6 +194,13 @@ def test_float32_holds_over_ten_thousand_steps_and_late_in_a_long_run(inverter):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+def test_float32_does_not_round_a_slow_state_away(inverter, engine):
+    step = di.Step("PV2", (200, 14400), torch.tensor([200.0, 14400.5]))  # 1/4 of a digit a step
+    run = di.simulate(inverter, di.PV2Droop(), step, 0.03, engine=engine)
+    assert run.v2[-1].item() - 14400 == pytest.approx(0.5 * (1 - np.exp(-5 * 0.03)), abs=6e-3)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
 def test_diagnostics_agree_with_the_samples(inverter, engine):
     step = di.Step("PV2", (200, 14400), (850, 14400), at=0.004)
     run = di.simulate(inverter, di.PV2Droop(3e-3, 50), step, 0.08, engine=engine)

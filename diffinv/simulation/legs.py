@@ -110,15 +110,18 @@ class Integrator:
     ) -> list[tuple[Instant, Tensor]]:
         from torchdiffeq import odeint
 
-        grid = torch.arange(steps + 1, dtype=h.dtype, device=h.device)
+        grid, start = torch.arange(steps + 1, dtype=h.dtype, device=h.device), self.state
 
-        def rates(s: Tensor, state: Tensor) -> Tensor:
-            return torch.where(moving, h * self._rates(state, elapsed + s * h), 0.0)
+        # The solver sums the change alone, or float32 would round a slow state's steps to nothing.
+        def rates(s: Tensor, change: Tensor) -> Tensor:
+            return torch.where(moving, h * self._rates(start + change, elapsed + s * h), 0.0)
 
+        zero = torch.zeros_like(start)
         if readable(grid) is None:  # torchdiffeq reads its times, and these have no values
-            states = [self.state + rates(s, self.state) for s in grid[1:]]
+            changes = torch.stack([rates(s, zero) for s in grid])
         else:
-            states = odeint(rates, self.state, grid, method=self.settings.solver)[1:].unbind()
+            changes = odeint(rates, zero, grid, method=self.settings.solver)
+        states = (start + changes[1:]).unbind()
         return [self._reach(y, elapsed + (i + 1) * h, h, moving) for i, y in enumerate(states)]
 
     def _in_parts(self, elapsed: Tensor, h: Tensor, moving: Tensor) -> tuple[Instant, Tensor]:
