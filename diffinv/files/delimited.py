@@ -7,6 +7,8 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TextIO
 
+import polars as pl
+
 SEPARATORS = (",", ";", "\t", "|")
 _UNCLOSED = "a quotation mark is never closed; close it or remove it"
 
@@ -18,7 +20,9 @@ class Records(NamedTuple):
 
 
 class Reader:
-    """Polars cannot say on which line a record stood, so the standard library splits them."""
+    """Polars splits the blocks in which each line is one full record. It cannot say on which line
+    a record stood, nor skip a damaged one, so the standard library splits the others.
+    """
 
     def __init__(self, file: TextIO, separator: str) -> None:
         self._file, self._separator = file, separator
@@ -28,8 +32,7 @@ class Reader:
     def read(self, count: int) -> Records:
         """The records that begin in the next `count` lines."""
         first = self.position + 1
-        block = list(itertools.islice(self._again(), count))
-        block += itertools.islice(self._file, count - len(block))
+        block = self._take(count)
         try:
             cells = list(self._split(iter(block)))
             if len(cells) == len(block):
@@ -46,6 +49,30 @@ class Reader:
                 faults[len(cells)] = _UNCLOSED
             cells.append(record)
         return Records(cells, lines, faults)
+
+    def read_regular(self, count: int, width: int) -> pl.DataFrame | None:
+        """The next `count` lines, if each is `width` well-formed cells; otherwise nothing is read."""
+        block, mark = self._take(count), rf"\x{ord(self._separator):02x}"
+        lines = pl.Series(block, dtype=pl.String).str.strip_chars_end("\r\n")
+        cell = rf'(?:"(?:[^"]|"")*"|[^" {mark}][^"{mark}]*|)'
+        bare = lines.str.replace_all('"[^"]*"', "")
+        if not (
+            block
+            and width > 1
+            and (bare.str.count_matches(self._separator, literal=True) == width - 1).all()
+            and lines.str.contains(f"^{cell}(?:{mark}{cell})*$").all()
+        ):
+            self._returned += reversed(block)
+            return None
+        self.position += len(block)
+        header = self._separator.join(map(str, range(width)))
+        text = "\n".join([header, lines.str.join("\n").item(), ""]).encode()
+        return pl.read_csv(text, separator=self._separator, infer_schema=False)
+
+    def _take(self, count: int) -> list[str]:
+        block = self._returned[: -count - 1 : -1]
+        del self._returned[len(self._returned) - len(block) :]
+        return block + list(itertools.islice(self._file, count - len(block)))
 
     def _split(self, lines: Iterator[str], strict: bool = True) -> Iterator[list[str]]:
         padded = self._separator != "\t"

@@ -10,18 +10,18 @@ import polars as pl
 
 # What a file's own numbers show its decimal mark to be.
 Decimal = Literal["point", "comma", "unknown"]
-_EITHER = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1.250 or 1,250: a fraction, or thousands?
+EITHER = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1.250 or 1,250: a fraction, or thousands?
 _FRACTION = r"^[+-]?[0-9]*{}[0-9]+([eE][+-]?[0-9]+)?$"
 _GROUPED = r"^[+-]?[1-9][0-9]{{0,2}}({}[0-9]{{3}})+({}[0-9]+)?$"
 NUMBER_LIKE = r"^[+-]?([0-9][0-9.,]*|[.,][0-9]+)([eE][+-]?[0-9]+)?$"
 
 
-def decimal_of(columns: Iterable[pl.Series], usual: Decimal) -> Decimal:
+def decimal_of(columns: Iterable[pl.Series], usual: Decimal | None) -> Decimal | None:
     """The mark of the numbers that can be read in only one way; `usual` if there are none."""
     seen: set[Decimal] = set()
     for column in columns:
         text = _tidy(column)
-        text = text.filter(~text.str.contains(_EITHER))
+        text = text.filter(~text.str.contains(EITHER))
         for name, mark, other in (("point", r"\.", ","), ("comma", ",", r"\.")):
             if text.str.contains(f"{_FRACTION.format(mark)}|{_GROUPED.format(other, mark)}").any():
                 seen.add(name)  # type: ignore[arg-type]
@@ -33,11 +33,17 @@ def parse(text: pl.Series, decimal: Decimal | None) -> pl.Series:
 
     With no `decimal`, a point is a decimal point and a comma is in doubt.
     """
-    if decimal in ("point", None):
-        plain = text.cast(pl.Float64, strict=False)
-        if plain.null_count() == text.null_count():
-            return plain
-    return normalised(text, decimal).cast(pl.Float64, strict=False)
+    floats = plain(text, decimal)
+    return normalised(text, decimal).cast(pl.Float64, strict=False) if floats is None else floats
+
+
+def plain(cells: pl.Series, decimal: Decimal | None = None) -> pl.Series | None:
+    """The cells as floats, if each is null or a number as a program writes it."""
+    if cells.dtype.is_numeric() or (cells.dtype == pl.String and decimal in ("point", None)):
+        floats = cells.cast(pl.Float64, strict=False)
+        if floats.null_count() == cells.null_count():
+            return floats
+    return None
 
 
 def normalised(text: pl.Series, decimal: Decimal | None) -> pl.Series:
@@ -52,7 +58,7 @@ def normalised(text: pl.Series, decimal: Decimal | None) -> pl.Series:
         None: pl.when(~cell.str.contains(",", literal=True)).then(cell),
     }
     number = (
-        pl.when(cell.str.contains(_EITHER))
+        pl.when(cell.str.contains(EITHER))
         .then(either[decimal])
         .when(cell.str.contains(_GROUPED.format(",", r"\.")))
         .then(from_point)
@@ -74,14 +80,9 @@ def _tidy(text: pl.Series) -> pl.Series:
 
 def complaint(text: str) -> str:
     """Why a cell that `parse` left null is not a number."""
-    if re.match(_EITHER, text.strip()):
+    if re.match(EITHER, text.strip()):
         return (
             f"{text!r} could be a fraction or thousands; "
             "say which mark is the decimal one, with --decimal point or --decimal comma"
         )
     return f"must be a number; got {text!r:.60}"
-
-
-def is_plain(text: pl.Series) -> bool:
-    """Whether every cell is empty or a number as a program writes it."""
-    return text.cast(pl.Float64, strict=False).null_count() == text.null_count()

@@ -69,6 +69,11 @@ def read_recording(
     read = _comtrade if path.suffix.lower() in (".cfg", ".cff", ".dat") else _table
     samples = read(path, chosen, frequency_column)
     seconds = samples.times.seconds
+    samples = samples._replace(voltage=_bridged(path, "voltage", seconds, samples.voltage))
+    if samples.frequency is not None:
+        samples = samples._replace(
+            frequency=_bridged(path, "frequency", seconds, samples.frequency)
+        )
     begin = seconds[0] if start is None else _seconds("start", start, samples.times)
     end = seconds[-1] if stop is None else min(seconds[-1], _seconds("stop", stop, samples.times))
     if not seconds[0] <= begin < end:
@@ -102,6 +107,16 @@ def files_of(path: Path) -> list[Path]:
         return [path]
     cased = str.upper if path.suffix.isupper() else str.lower
     return [path.with_suffix(cased(suffix)) for suffix in (".cfg", ".dat")]
+
+
+def _bridged(path: Path, name: str, seconds: Array, values: Array) -> Array:
+    known = ~np.isnan(values)
+    if not known.any():
+        raise ValueError(f"{path} has no {name} in any sample.")
+    if not known.all():
+        message = "%s lacks the %s in %d of %d samples; straight lines bridge the gaps."
+        logger.warning(message, path, name, (~known).sum(), len(known))
+    return np.interp(seconds, seconds[known], values[known])
 
 
 def _seconds(name: str, moment: Any, times: Times) -> float:
@@ -149,16 +164,18 @@ def _table(path: Path, voltages: Sequence[str] | None, frequency: str | None) ->
     series.check_increasing(time, times.seconds)
     phases = _phases(path, series.headers, like(_VOLTAGE, series.headers), voltages)
     per_unit = name_and_unit(phases[0])[1].lower() in ("pu", "p.u.", "%")
-    sizes = [series.numbers(header, "per unit" if per_unit else "volts") for header in phases]
+    sizes = [
+        series.numbers(header, "per unit" if per_unit else "volts", gaps=True) for header in phases
+    ]
     for header, size in zip(phases, sizes, strict=True):
-        if size.min() < 0:
+        if (size < 0).any():
             why = "must be an RMS voltage, but is negative; save waveforms as COMTRADE"
             raise series.error(int((size < 0).argmax()), header, why)
     found = like(_FREQUENCY, series.headers)
     if frequency is not None:
         found = [choose("frequency_column", frequency, series.headers)]
-    hertz = series.numbers(series.only("frequency", found), "hertz") if found else None
-    return _Samples(times, np.mean(sizes, axis=0), hertz, per_unit=per_unit)
+    hertz = series.numbers(series.only("frequency", found), "hertz", gaps=True) if found else None
+    return _Samples(times, np.sort(sizes, axis=0).mean(0), hertz, per_unit=per_unit)
 
 
 def _load(path: Path) -> Any:

@@ -78,9 +78,12 @@ class Series:
             return cells.cast(pl.Float64)
         return numbers.parse(cells.cast(pl.String), self.table.decimal)
 
-    def numbers(self, header: str, unit: str) -> Array:
-        values = self._floats(header).to_numpy()
-        for row in np.flatnonzero(~np.isfinite(values))[:1].tolist():
+    def numbers(self, header: str, unit: str, gaps: bool = False) -> Array:
+        """With `gaps`, a cell that is empty or NaN gives NaN rather than an error."""
+        floats = self._floats(header)
+        gap = (self.chunk.frame[header].is_null() | floats.is_nan()).fill_null(False).to_numpy()
+        values = floats.to_numpy()
+        for row in np.flatnonzero(~np.isfinite(values) & ~(gap & gaps))[:1].tolist():
             text = self.chunk.frame[header][row]
             why = (
                 "is empty; fill it in or delete the row"
@@ -123,9 +126,12 @@ class Series:
         local = text[:1].str.replace(r"(:\d\d(\.\d+)?) ?(Z|[+-][\d:]+)$", "$1")
         return Times(elapsed[0], local.str.to_datetime(forms[0].removesuffix("%#z"))[0])
 
-    def check_increasing(self, header: str, seconds: Array, rows: Any = None) -> None:
+    def check_increasing(
+        self, header: str, seconds: Array, rows: Any = None, repeats: bool = False
+    ) -> None:
         rows = np.arange(len(seconds)) if rows is None else rows
-        for i in np.flatnonzero(np.diff(seconds[rows]) <= 0)[:1]:
+        steps = np.diff(seconds[rows])
+        for i in np.flatnonzero(steps < 0 if repeats else steps <= 0)[:1]:
             raise self.error(
                 int(rows[i + 1]), header, "time must increase; sort the rows and drop repeats"
             )

@@ -197,7 +197,7 @@ def _workbook(path: Path, recognise: Recognise, reading: Reading) -> Table:
     from diffinv.files.workbook import sheets
 
     found = {}
-    for name, cells in sheets(path, reading.sheet):
+    for name, cells in sheets(path, reading.sheet, reading.decimal == "comma"):
         header = _find_header(cells.head(_HEADER_WITHIN).rows(), recognise)
         if header.known:
             found[name] = header, cells
@@ -220,10 +220,8 @@ def _workbook(path: Path, recognise: Recognise, reading: Reading) -> Table:
         return _tidied(cells[start:stop], np.arange(start, stop) + top + 1, {}, kept)
 
     sample = load(0, min(len(cells), _SURVEYED))
-    # A cell that Excel holds as a number comes with a point, whatever the cells of text use.
-    shown = reading.decimal or numbers.decimal_of(_known_columns(sample, recognise), "point")
+    decimal = reading.decimal or numbers.decimal_of(_known_columns(sample, recognise), None)
     spans = functools.partial(_spans, len(cells), cells.width, load)
-    decimal: Any = "point" if shown == "point" else None
     return Table(str(path), sample.frame.schema, len(cells), spans, "line", decimal)
 
 
@@ -274,15 +272,20 @@ def _delimited(path: Path, recognise: Recognise, reading: Reading) -> Table:
             reader = Reader(file, separator)
             reader.read(skipped)
             while True:
-                start, records = reader.position - skipped, reader.read(min(size, most))
-                if not records.cells:
+                start, count = reader.position, min(size, most)
+                if (regular := reader.read_regular(count, width)) is not None:
+                    places = np.arange(start, reader.position) + 1
+                    chunk = functools.partial(_tidied, regular, places, {}, kept)
+                elif (records := reader.read(count)).cells:
+                    chunk = functools.partial(load, records)
+                else:
                     return
-                yield Span(start, reader.position - skipped, functools.partial(load, records))
+                yield Span(start - skipped, reader.position - skipped, chunk)
 
     surveyed = Records(cells[first:], lines[first:], {})
     kept = _kept(names, rectangle(surveyed))
     sample = load(surveyed)
     # Semicolons come from a spreadsheet whose decimal mark may well be the comma.
-    usual: Any = "unknown" if separator == ";" else None
+    usual: numbers.Decimal | None = "unknown" if separator == ";" else None
     decimal = reading.decimal or numbers.decimal_of(_known_columns(sample, recognise), usual)
     return Table(str(path), sample.frame.schema, text.lines - skipped, spans, "line", decimal)

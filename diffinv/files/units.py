@@ -60,6 +60,7 @@ _SPELLINGS = {
     | {"Hz/W": Scale(2 * math.pi), "Hz/kW": Scale(2 * math.pi, 1e3)},
     "V/var": {"V/var": Scale(), "V/kvar": Scale(1, 1e3), "mV/var": Scale(1, 1e3)},
 }
+_ALL = {name.lower() for names in _SPELLINGS.values() for name in names}
 NO_UNIT = ("", "-", "–", "—")
 
 
@@ -76,8 +77,7 @@ def _spellings(wanted: str) -> dict[str, Scale]:
 
 
 def is_unit(text: str) -> bool:
-    tidy = _tidy(text).lower()
-    return any(tidy == name.lower() for names in _SPELLINGS.values() for name in names)
+    return _tidy(text).lower() in _ALL
 
 
 def scale_of(written: str, wanted: str) -> Scale:
@@ -90,7 +90,7 @@ def scale_of(written: str, wanted: str) -> Scale:
         return next(iter(close))
     if close:
         raise ValueError(f"the unit {written!r} could be {' or '.join(close.values())}; write one")
-    usable = ", ".join({scale: name for name, scale in reversed(known.items())}.values())
+    usable = ", ".join([*{scale: name for name, scale in reversed(known.items())}.values()][::-1])
     remedy = f"use one of {usable}" if wanted else "remove it"
     raise ValueError(f"the unit {written!r} cannot be converted to {wanted or 'none'}; {remedy}")
 

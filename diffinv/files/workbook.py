@@ -8,10 +8,12 @@ import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import fastexcel
 import polars as pl
 
+from diffinv.files.numbers import EITHER
 from diffinv.values import choose
 
 logger = logging.getLogger("diffinv")
@@ -20,18 +22,23 @@ _ERROR_CELL = re.compile(rb"""(<(?:\w+:)?c\s[^<>]*\bt=["'])e(["'])""")
 _UNCOMPUTED = re.compile(rb'<c (r="\w+")[^<>]*><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
 
-def sheets(path: Path, wanted: str | None) -> Iterator[tuple[str, pl.DataFrame]]:
+def sheets(path: Path, wanted: str | None, commas: bool) -> Iterator[tuple[str, pl.DataFrame]]:
     """Each sheet's name and cells. The frame's first row is the sheet's row 1."""
     try:
         book = fastexcel.read_excel(_with_errors_as_text(path))
         for name in (
             book.sheet_names if wanted is None else [choose("sheet", wanted, book.sheet_names)]
         ):
-            text, numbers = (
-                book.load_sheet(name, header_row=None, skip_rows=0, dtypes=kind).to_polars()  # type: ignore[call-overload]
-                for kind in ("string", "float")
-            )
-            yield name, pl.DataFrame(list(map(_unrounded, text, numbers)))
+
+            def cells(kind: Any, name: str = name) -> pl.DataFrame:
+                return book.load_sheet(name, header_row=None, skip_rows=0, dtypes=kind).to_polars()
+
+            text = pl.DataFrame(list(map(_unrounded, cells("string"), cells("float"))))
+            if commas or any(
+                column.str.contains(r"^\s*[+-]?[0-9. ]*,[0-9]").any() for column in text
+            ):
+                text = pl.DataFrame(list(map(_unmistakable, text, cells("boolean"))))
+            yield name, text
     except (fastexcel.FastExcelError, zipfile.BadZipFile) as error:
         reason = str(error).splitlines()[0]
         raise ValueError(f"{path} cannot be read as a workbook: {reason}. Save it again.") from None
@@ -41,6 +48,12 @@ def _unrounded(text: pl.Series, numbers: pl.Series) -> pl.Series:
     """The reader rounds a number to nine decimals when it makes text of it."""
     rounded = (text.cast(pl.Float64, strict=False) != numbers).fill_null(False)
     return numbers.cast(pl.String).zip_with(rounded & numbers.is_finite().fill_null(False), text)
+
+
+def _unmistakable(text: pl.Series, truth: pl.Series) -> pl.Series:
+    """Beside decimal commas, the number 1.125 becomes 1.1250. Text has no truth value."""
+    risky = truth.is_not_null() & text.str.contains(EITHER)
+    return text.zip_with(~risky.fill_null(False), text + "0")
 
 
 def _with_errors_as_text(path: Path) -> bytes:

@@ -60,8 +60,8 @@ def field_of(column: str) -> Field:
 
 
 def _parse(cells: pl.Series, column: Column, decimal: numbers.Decimal | None) -> Parsed:
-    if cells.dtype.is_numeric() and column.field.is_number:
-        values, given = cells.cast(pl.Float64), cells.is_not_null()
+    if column.field.is_number and (plain := numbers.plain(cells, decimal)) is not None:
+        values, given = plain, cells.is_not_null()
     else:
         try:
             text = cells.cast(pl.String)

@@ -13,6 +13,7 @@ from diffinv.files.fields import Field
 from diffinv.files.units import Scale, is_unit, key_of, scale_of, split_unit
 
 logger = logging.getLogger("diffinv")
+_LONGEST_KNOWN = 200  # characters
 # Each way to give an inverter: the columns that select it, and all that it needs.
 FORMS = {
     "RL": (("R", "L"), ("R", "L", "E", "i_max")),
@@ -34,10 +35,12 @@ class _Match(NamedTuple):
 
 
 def _match(header: str) -> _Match | None:
-    name, unit = split_unit(header[:200])
+    if len(header) > _LONGEST_KNOWN:
+        return None
+    name, unit = split_unit(header)
     if field := fields.find(name):
         return _Match(field, unit, True)
-    for gap in reversed(list(re.finditer(r"[\s_]in[\s_]|[\s_,/]+", name))):
+    for gap in list(re.finditer(r"[\s_]in[\s_]|[\s_,/]+", name))[:-5:-1]:
         if not unit and is_unit(name[gap.end() :]) and (field := fields.find(name[: gap.start()])):
             return _Match(field, name[gap.end() :], False)
     return None

@@ -52,7 +52,7 @@ def _inert(frame: pl.DataFrame) -> pl.DataFrame:
             cells = cells.dt.to_string("iso")
         if cells.dtype in (pl.String, pl.Categorical, pl.Enum):
             cells = cells.cast(pl.String)
-            if (risky := cells.str.contains(_FORMULA)).any():
+            if numbers.plain(cells) is None and (risky := cells.str.contains(_FORMULA)).any():
                 risky &= ~cells.str.strip_chars(" ").str.contains(numbers.NUMBER_LIKE)
                 cells = cells.zip_with(~risky.fill_null(False), "'" + cells)
         name = "'" * bool(re.search(_FORMULA, cells.name)) + cells.name
@@ -69,7 +69,7 @@ def _write_parquet(
     pieces: list[Path] = []
     try:
         for i, frame in enumerate(frames):
-            numeric = [header for header in numeric if numbers.is_plain(frame[header])]
+            numeric = [header for header in numeric if numbers.plain(frame[header]) is not None]
             pieces.append(path.with_suffix(f".{i}"))
             frame.write_parquet(pieces[-1], compression="lz4", statistics=False)
         query = pl.scan_parquet(pieces, glob=False, hive_partitioning=False, low_memory=True)

@@ -33,8 +33,8 @@ h1 { font-size: 1.6rem; overflow-wrap: anywhere } h2 { font-size: 1.15rem; margi
 .plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(19rem, 1fr)); gap: 1rem }
 figure { margin: 0 } img { width: 100%; max-width: 36rem } figcaption, .note { color: #57606a }
 .wide { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { border-bottom: 1px solid #d0d7de; padding: .3rem .6rem; text-align: left;
-  white-space: nowrap }
+th, td { border-bottom: 1px solid #d0d7de; padding: .3rem .6rem; text-align: left }
+td { white-space: nowrap } th { vertical-align: bottom }
 pre { background: #f6f8fa; padding: 1rem; overflow-x: auto }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -107,10 +107,14 @@ def page(summary: Summary, source: Source, record: dict[str, Any]) -> str:
         "and V, and times are in seconds.</p>",
     ]
     if len(summary.worst):
+        kept = (summary.place, "name", *RESULTS)
+        worst = [
+            {k.replace("_", " "): row[k] for k in kept if k in row}
+            for row in summary.listed(summary.worst)
+        ]
         parts += ['<div class="plots">', *(_figure(draw, summary, source) for draw in DRAWINGS)]
-        parts += ["</div><h2>The worst rows</h2>", _table(summary.listed(summary.worst))]
-        given = summary.worst.drop(*RESULTS).rename({PLACE: f"({summary.place})"})
-        given = given.select(given.columns[-1], *given.columns[:-1])
+        parts += ["</div><h2>The worst rows</h2>", _table(worst)]
+        given = summary.worst.drop(*RESULTS, PLACE)
         parts += ["<h2>As they were given</h2>", _table(given.to_dicts())]
     if counts["bad"]:
         parts += [f"<h2>Bad rows: the first {len(summary.bad)} of {counts['bad']:,}</h2><ul>"]

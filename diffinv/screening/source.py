@@ -152,7 +152,7 @@ class Source:
         """The rows as given, but that known numbers have a decimal point, as the results do."""
 
         def with_point(text: pl.Series) -> pl.Series:
-            if self.table.decimal != "comma" and numbers.is_plain(text):
+            if numbers.plain(text, self.table.decimal) is not None:
                 return text
             tidy = numbers.normalised(text, self.table.decimal)
             return tidy.zip_with(tidy.cast(pl.Float64, strict=False).is_not_null(), text)
