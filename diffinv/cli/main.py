@@ -188,7 +188,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             top.print_help()
             return DONE
         module = importlib.import_module(f"diffinv.cli.{arguments.command.replace('-', '_')}")
-        return DONE if module.run(arguments) else INCOMPLETE
+        # torchrun would take INCOMPLETE for a crash, and do the finished job all over again.
+        restarts = os.environ.get("TORCHELASTIC_MAX_RESTARTS", "0") != "0"
+        return DONE if module.run(arguments) or restarts else INCOMPLETE
     except BrokenPipeError:  # as when the output goes to `head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return REFUSED

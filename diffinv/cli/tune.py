@@ -40,6 +40,8 @@ def run(arguments: argparse.Namespace) -> bool:
     output = arguments.output or Path(f"{arguments.source.stem}.{ending}")
     as_gains = output.suffix.lower() == ".json"
     if not as_gains:
+        if arguments.gains:
+            raise ValueError("Tuning that starts from --gains is saved as gains; add -o NAME.json.")
         check_format(output, source.table.schema, ".json, .csv or .parquet")
     with joined() as ranks:
         outputs = [output] if as_gains else [output, record_path(output)]

@@ -133,10 +133,6 @@ def read_config(path: PathLike) -> Config:
             f"{path} is not valid TOML: {error}. Words need quotation marks, and numbers a "
             "decimal point."
         ) from None
-    try:
-        _check_keys("", document, _TOP)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     check_version(path, _whole(document.get("version")), VERSION)
     try:
         return _parsed(path, document)
@@ -168,6 +164,7 @@ def _check_keys(place: str, table: Any, known: Iterable[str]) -> dict[str, Any]:
 
 
 def _parsed(path: Path, document: dict[str, Any]) -> Config:
+    _check_keys("", document, _TOP)
     values: dict[str, Any] = {}
 
     def take(place: str, table: Any, known: dict[str, Field], number: int = 1, *extra: str) -> None:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import json
 import logging
+import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -12,8 +14,7 @@ from typing import Any
 from diffinv.files.storage import write_whole
 
 logger = logging.getLogger("diffinv")
-_MARKER = "README.txt"
-_NOTE = b"Unfinished work of diffinv. Repeat the command to resume it, or delete this folder.\n"
+_JOB = re.compile("job-[0-9a-f]{32}")
 
 
 class Work:
@@ -25,16 +26,13 @@ class Work:
     def __init__(self, output: Path, job: dict[str, Any]) -> None:
         self.key = hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:32]
         self.root = output.resolve().with_name(f"{output.name}.partial")
-        self.folder = self.root / self.key
+        self.folder = self.root / f"job-{self.key}"
 
     def open(self) -> None:
         """Make the folder, and drop what another job left in it."""
         self.root.mkdir(parents=True, exist_ok=True)
-        found = list(self.root.iterdir())
-        if found and self.root / _MARKER not in found:
-            raise ValueError(f"{self.root} is needed for unfinished work; move what it holds.")
-        (self.root / _MARKER).write_bytes(_NOTE)
-        if stale := [path for path in found if path.is_dir() and path != self.folder]:
+        jobs = [path for path in self.root.iterdir() if _JOB.fullmatch(path.name)]
+        if stale := [path for path in jobs if path != self.folder]:
             logger.warning(
                 "The input, settings or version changed since the last run; starting over."
             )
@@ -54,8 +52,8 @@ class Work:
 
     def close(self) -> None:
         shutil.rmtree(self.folder)
-        (self.root / _MARKER).unlink()
-        shutil.rmtree(self.root, ignore_errors=True)
+        with contextlib.suppress(OSError):  # it may hold files of the user's own
+            self.root.rmdir()
 
     def _checksum(self, name: str, content: bytes) -> bytes:
         return hashlib.sha256(f"{self.key}/{name}".encode() + content).digest()

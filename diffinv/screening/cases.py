@@ -85,7 +85,9 @@ class Builder:
 
     def _blame(self, row: int, message: str) -> None:
         message = re.sub(r" at batch index \d+", "", message).removesuffix(".")
-        named = [w for w in re.findall(r"\w+", message) if w in self.cells.columns]
+        subject = re.split(r"[\s.]", message, maxsplit=1)[0]
+        given = [column for column, cells in self.cells.own.items() if cells.given[row]]
+        named = sorted((c for c in given if f"_{c}".endswith(f"_{subject}")), key=len)
         if named:
             self.cells.blame(row, named[0], message)
         else:

@@ -13,6 +13,7 @@ from diffinv.files.fields import Field
 from diffinv.files.units import Scale, is_unit, key_of, scale_of, split_unit
 
 logger = logging.getLogger("diffinv")
+UNUSED = "The column %r is passed through unused. Did you mean %r?"
 _LONGEST_KNOWN = 200  # characters
 # Each way to give an inverter: the columns that select it, and all that it needs.
 FORMS = {
@@ -79,7 +80,7 @@ def read_header(
             raise ValueError(f"{table}, column {header!r}: {error}.") from None
         columns[field.column] = Column(header, field, scale)
     for header in headers:
-        if header not in matches and header not in expected:
+        if header not in matches and header not in expected and key_of(header) != "project":
             _warn_if_misspelt(header, columns)
     _check_enough(table, set(columns) | set(defaults))
     return columns
@@ -96,7 +97,7 @@ def _warn_if_misspelt(header: str, present: Collection[str]) -> None:
         extended = len(column) > 2 and re.match(rf"{column.lower()}[\W_]", name)
         close += [column] if swapped or one_off or extended else []
     if close:
-        logger.warning("The column %r is passed through unused. Did you mean %r?", header, close[0])
+        logger.warning(UNUSED, header, close[0])
 
 
 def _check_enough(table: str, available: set[str]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import logging
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,10 +18,11 @@ from diffinv.files.config import Config, describes_controller
 from diffinv.files.ranges import Range
 from diffinv.files.storage import digest_of
 from diffinv.files.tables import Chunk, Reading, Table, open_table
+from diffinv.files.units import key_of
 from diffinv.model.grid import Grid
 from diffinv.screening.cases import Builder, too_many_steps
 from diffinv.screening.cells import Cells
-from diffinv.screening.header import Column, read_header, recognise
+from diffinv.screening.header import UNUSED, Column, read_header, recognise
 from diffinv.simulation.settings import MOST_STEPS, Settings
 
 logger = logging.getLogger("diffinv")
@@ -87,6 +89,7 @@ class Source:
         columns = read_header(table.name, list(table.schema), defaults, list(RESULTS))
         if controller is not None:
             columns = {c: column for c, column in columns.items() if not describes_controller(c)}
+        _warn_of_project(table)
         for column, spread in config.ranges.items():
             if spread.kind == "each":
                 raise ValueError(
@@ -158,3 +161,13 @@ class Source:
             return tidy.zip_with(tidy.cast(pl.Float64, strict=False).is_not_null(), text)
 
         return frame.with_columns(with_point(frame[header]) for header in self.numeric_text())
+
+
+def _warn_of_project(table: Table) -> None:
+    """A column "project" holds the user's project, unless it holds yes and no."""
+    flag = fields.fields()["project_setpoint"]
+    for header in (header for header in table.schema if key_of(header) == "project"):
+        first = [span.load().frame[header] for span in itertools.islice(table.spans(100), 1)]
+        words = {str(word) for cells in first for word in cells.drop_nulls()}
+        if words and all(fields.option_index(flag, word) is not None for word in words):
+            logger.warning(UNUSED, header, flag.column)
