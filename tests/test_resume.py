@@ -18,9 +18,7 @@ CONFIGS = Path(__file__).parents[1] / "configs"
 EVALUATE = ["evaluate", "scenarios.csv", "-o", "r.csv", "--chunk-size", "2", "--t-end", "0.05"]
 TUNE = ["tune", "tune.toml", "-o", "g.json", "--samples", "5", "--t-end", "0.2"]
 PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload(
-    ["diffinv.cli.evaluate", "diffinv.cli.tune", "pytest"]
-)
+PROCESSES.set_forkserver_preload(["diffinv.cli.evaluate", "diffinv.cli.tune", "pytest"])
 
 
 def child(command, die_at=None, largest_file=None, cache=None):

@@ -16,7 +16,8 @@ _UNITS = {"R": "ohms", "L": "henries", "E": "volts RMS"}
 
 def run(arguments: argparse.Namespace) -> bool:
     display = Display(arguments, [], [arguments.log])
-    logs, results = read_logs(arguments.log, reading_of(arguments)), []
+    logs = read_logs(arguments.log, reading_of(arguments))
+    results: list[dict[str, Any]] = []
     with display.progress("Fitting", len(logs)) as progress:
         for log in logs:
             try:
@@ -79,7 +80,7 @@ def _draw_log(log: Log, ax: Any) -> None:
     ):
         ax.plot(log.t, values, color=colour, ls=dashes, lw=1, label=f"$I_{axis}$")
     ax.set(xlabel="time (s)", ylabel="logged current (A, RMS)")
-    ax.set_title(log.name, parse_math=False)
+    ax.set_title(f"log: {log.name}", parse_math=False)
     ax.legend(fontsize="small")
 
 

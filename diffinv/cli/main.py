@@ -168,7 +168,7 @@ def parser() -> _Parser:
 
     sub = command("identify", "fit R, L and E to a log of dq voltages and currents")
     sub.add_argument("log", type=Path, metavar="LOG", help="a table of t, v_d, v_q, i_d and i_q")
-    about = "at which the log's frame turns, in hertz (default: 60)"
+    about = "the grid's, in hertz (default: 60)"
     sub.add_argument("--frequency", type=float, default=60.0, metavar="HZ", help=about)
     _reading(sub)
     return top
@@ -178,6 +178,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
+    if "LOCAL_RANK" in os.environ:  # or each rank's polars would start a thread for every core
+        os.environ.setdefault("POLARS_MAX_THREADS", os.environ.get("OMP_NUM_THREADS", "1"))
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("diffinv: %(message)s"))
     handler.setLevel(logging.WARNING if os.environ.get("RANK", "0") == "0" else logging.ERROR)

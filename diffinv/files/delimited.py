@@ -51,7 +51,7 @@ class Reader:
         return Records(cells, lines, faults)
 
     def read_regular(self, count: int, width: int) -> pl.DataFrame | None:
-        """The next `count` lines, if each is `width` well-formed cells; otherwise nothing is read."""
+        """The next `count` lines, if each is `width` well-formed cells; if not, none is read."""
         block, mark = self._take(count), rf"\x{ord(self._separator):02x}"
         lines = pl.Series(block, dtype=pl.String).str.strip_chars_end("\r\n")
         cell = rf'(?:"(?:[^"]|"")*"|[^" {mark}][^"{mark}]*|)'

@@ -53,6 +53,7 @@ def draw_peaks(summary: Summary, source: Source, ax: Axes) -> None:
     ax.axvline(1, color="black", ls=":", label="limit")
     used = np.append(lefts[summary.peaks > 0], 1.0)
     ax.set(xlabel=_PEAK, ylabel="rows", xlim=(used.min() - 0.1, used.max() + 0.1))
+    ax.margins(y=0.35)  # room for the legend
     ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.legend(fontsize="small")
 
@@ -80,6 +81,9 @@ def draw_worst(summary: Summary, source: Source, ax: Axes) -> None:
         rows = summary.worst.head(_TRACED)
         for place, run in traces(source, rows.drop(PLACE, *RESULTS), rows[PLACE].to_numpy()):
             plot.current(run, ax, f"{summary.place} {place}")
+        if ax.get_ylim()[1] > 20:  # a diverging current would flatten the others
+            ax.set_yscale("symlog", linthresh=2)
+            ax.set_ylim(bottom=0)
 
 
 DRAWINGS = (draw_peaks, draw_headroom, draw_worst)
@@ -117,7 +121,8 @@ def page(summary: Summary, source: Source, record: dict[str, Any]) -> str:
         given = summary.worst.drop(*RESULTS, PLACE)
         parts += ["<h2>As they were given</h2>", _table(given.to_dicts())]
     if counts["bad"]:
-        parts += [f"<h2>Bad rows: the first {len(summary.bad)} of {counts['bad']:,}</h2><ul>"]
+        heading = "Bad rows" if counts["bad"] == len(summary.bad) else "The first bad rows"
+        parts += [f"<h2>{heading}</h2><ul>"]
         parts += [f"<li>{html.escape(status)}</li>" for status in summary.bad["status"]]
         parts += ["</ul>"]
     settings = to_json({key: value for key, value in record.items() if key != "summary"})
