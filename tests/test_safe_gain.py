@@ -104,6 +104,8 @@ def test_gradients_are_right_and_unspoilt_by_steps_with_no_bound():
     inputs = f64(1.0, True), f64(1.0, True), f64([[0.9, 0.1], [0.3, -1.5], [-0.4, 0.2]], True)
     assert gains(*inputs).isfinite().tolist() == [True, True, False]
     assert torch.autograd.gradcheck(lambda *x: gains(*x)[:2], inputs, eps=1e-4, rtol=1e-4)
+    with pytest.raises(ValueError, match="no second"):
+        torch.autograd.grad(gains(*inputs)[0], inputs, create_graph=True)
 
 
 @pytest.mark.parametrize("shape", [(0,), (2, 3)])

@@ -19,6 +19,7 @@ from diffinv.model.plant import plant_values
 from diffinv.model.setpoints import Step
 from diffinv.projection import exact
 from diffinv.projection.boundary import rising_root
+from diffinv.projection.first_order import first_order
 from diffinv.projection.project import nearest_by
 from diffinv.values import Batch, is_plain, outside_compiled_graphs
 
@@ -137,7 +138,8 @@ def _with_gradient(response: _Response, k: Tensor) -> Tensor:
     t, probe = _peak(fixed, k)[1], k.clone().requires_grad_()
     (slope,) = torch.autograd.grad(fixed.excess(probe, t)[0].sum(), probe)
     excess = response.excess(k, t)[0]
-    return k - (excess - excess.detach()) / torch.where(slope > 0, slope, math.inf)
+    k = k - (excess - excess.detach()) / torch.where(slope > 0, slope, math.inf)
+    return first_order(k, "max_safe_k_v has no second or batched derivatives; use differences.")
 
 
 @outside_compiled_graphs

@@ -14,6 +14,7 @@ from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant, plant_values
 from diffinv.model.setpoints import as_outputs, as_weights, named
 from diffinv.projection import exact
+from diffinv.projection.first_order import first_order
 from diffinv.projection.quadratic import PerUnit, Quadratic, drawn_in, emphasis_of
 from diffinv.projection.result import Projection
 from diffinv.values import (
@@ -48,14 +49,15 @@ class SDPProjection(nn.Module):
     Args:
         mode: Which two outputs y holds: "PQ", "PV2" or "QV2".
         rho: The weight of the trace, in the units of f. Above zero it makes W rank 1, and moves
-            the setpoint towards zero current by about that much.
+            a tracked setpoint towards zero current, by up to √(2ρ) per unit.
         objective: In place of tracking, a `cp.Minimize` or `cp.Maximize` of one `cp.Variable(2)`.
             **That variable is per unit**: the outputs divided by `inverter.bases(mode)`. Give each
             `cp.Parameter` a name, and pass its value to `forward` under that name.
         constraints: Further CVXPY constraints on the objective's variable.
         solver: "CLARABEL" runs on the CPU, whatever the tensors' device, and is polished to
             round-off. "MOREAU" and "CUCLARABEL" are cvxpylayers' back ends, installed apart. They
-            run on the tensors' device, and are not polished.
+            run on the tensors' device and are not polished: expect setpoints to 1e-4 per unit,
+            and poor gradients where the region is thin.
 
     Example:
         ```python
@@ -208,7 +210,8 @@ def _solve(
     offset = -drawn_in(units.from_si(Phasor(zero, zero) if target is None else target), _FAR)
     a, row1, row2 = units.map
     rows = torch.stack([a.d, *row1, offset.d, a.q, *row2, offset.q], -1)
-    W = _FirstOrder.apply(layer(rows.reshape(-1, 2, 4), trace, values))
+    W = layer(rows.reshape(-1, 2, 4), trace, values)
+    W = first_order(W, f"The SDP cannot give second or batched derivatives. {_USE_EXACT}")
     ok = W.isfinite().all(-1).all(-1)
     # Failures are replaced before any arithmetic, or 0·NaN would reach shared inputs.
     W = torch.where(ok[:, None, None], W, 0.0)
@@ -233,17 +236,3 @@ def _current(quadratic: Quadratic, y: Phasor, x: Phasor, s: Tensor) -> Phasor:
     """W holds the current only if it has rank 1. There, y would not do: the fold is singular."""
     x = x.where(s - x.abs2() <= _RANK_ONE, quadratic.least_current(y)[0])
     return x / x.detach().abs().clamp(min=1)
-
-
-class _FirstOrder(torch.autograd.Function):
-    """Refuses second derivatives, from which cvxpylayers would silently leave out a term."""
-
-    @staticmethod
-    def forward(ctx: Any, W: Tensor) -> Tensor:
-        return W.clone()
-
-    @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> Tensor:
-        if torch.is_grad_enabled() or not is_plain(cotangent):
-            raise ValueError(f"The SDP cannot give second or batched derivatives. {_USE_EXACT}")
-        return cotangent
