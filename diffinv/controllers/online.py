@@ -18,7 +18,7 @@ _ITERATIONS = 36  # of a contraction by about a half
 class OnlineGradient(Controller):
     """Once a period, one projected gradient step on the SDP from the measured current.
 
-    With W = [x;1][x;1]ᵀ, it projects W − a·((y₁ − y₁*)·M₁ + (y₂ − y₂*)·M₂ + ρ·I) onto the SDP's
+    With W = (x, 1)·(x, 1)ᵀ, it projects W − a·((y₁ − y₁*)·M₁ + (y₂ − y₂*)·M₂ + ρ·I) onto the SDP's
     feasible set, and holds the voltage of the least current with that matrix's outputs. Each
     commanded current is safe, so it needs no projected setpoint. It tracks any mode.
 

@@ -15,6 +15,7 @@ import llvmlite
 import llvmlite.binding as llvm
 import torch
 
+from diffinv.kernels.buffers import strides
 from diffinv.kernels.cache import cached
 from diffinv.kernels.llvm import LLVMPrinter
 from diffinv.kernels.program import Program
@@ -97,7 +98,7 @@ class CPUKernel:
                 scratch.append(torch.empty((workers, size), dtype=dtype, device="cpu"))
                 words += (scratch[-1].data_ptr(), self.lanes, size)
             else:
-                words += (buffers[name].data_ptr(), *_strides(buffers[name], buffer.layout))
+                words += (buffers[name].data_ptr(), *strides(buffers[name], buffer.layout))
         packed = (ctypes.c_int64 * len(words)).from_buffer(array.array("q", words))
         helpers = [
             _pool(os.getpid()).submit(self._entry, packed, worker, blocks)
@@ -112,14 +113,3 @@ class CPUKernel:
             for helper in helpers:
                 if not helper.cancel():
                     helper.result()
-
-
-def _strides(tensor: torch.Tensor, layout: str) -> tuple[int, int]:
-    """Row and lane strides, with zero along a dimension that is absent or has one element."""
-    steps = tensor.stride()
-    if len(steps) == 2:
-        rows, lanes = tensor.shape
-        return steps[0] * (rows != 1), steps[1] * (lanes != 1)
-    if not steps or tensor.numel() == 1:
-        return 0, 0
-    return (steps[0], 0) if layout == "shared" else (0, steps[0])

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import torch
 
-from diffinv.kernels.cpu import _strides
+from diffinv.kernels.buffers import strides
 from diffinv.kernels.cuda_compile import machine_code
 from diffinv.kernels.program import Program
 
@@ -47,7 +47,7 @@ class CUDAKernel:
                 rows = torch.empty((scratch_rows[name], width), dtype=dtype, device=device)
                 arguments += (rows, width, 1)
             else:
-                arguments += (buffers[name], *_strides(buffers[name], buffer.layout))
+                arguments += (buffers[name], *strides(buffers[name], buffer.layout))
         if blocks:
             self.launch(device, blocks, arguments)
 
