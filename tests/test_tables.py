@@ -8,7 +8,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 import xlsxwriter
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from diffinv.cli.main import main
@@ -281,10 +281,11 @@ CELL = st.text(alphabet='ab1 ,;"\n\r\t\ufeff#x^', max_size=5).filter(lambda c: c
 
 
 @given(
-    rows=st.lists(st.tuples(st.just("k"), CELL, CELL), min_size=1, max_size=8),
+    rows=st.lists(st.tuples(st.just("7"), CELL, CELL), min_size=1, max_size=8),
     separator=st.sampled_from(",;\t"),
     size=st.integers(1, 9),
 )
+@example(rows=[("7", "", "a")], separator=",", size=1)  # "a" is also a unit
 def test_any_cells_survive_at_any_chunk_size(tmp_path_factory, rows, separator, size):
     path = tmp_path_factory.mktemp("cells") / "t.csv"
     path.write_bytes(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import logging
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -151,7 +152,8 @@ def _names(
     units = [(cell or "").strip() for cell in below] + [""] * len(names)
     under_known = [u.strip("()[]") for n, u in zip(names, units, strict=False) if recognise(n)]
     given = [unit for unit in under_known if unit not in NO_UNIT]
-    if not any(under_known) or 2 * sum(map(is_unit, given)) < len(given):
+    has_number = any(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", unit) for unit in given)
+    if not any(under_known) or has_number or 2 * sum(map(is_unit, given)) < len(given):
         return names, False
     for i, (name, unit) in enumerate(zip(names, units, strict=False)):
         unit = unit[1:-1] if unit[:1] + unit[-1:] in ("()", "[]") else unit
