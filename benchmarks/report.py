@@ -33,6 +33,17 @@ def duration(seconds: float) -> str:
     return f"{figure(seconds / size)} {unit}"
 
 
+def _ticks() -> tuple[int, int]:
+    """Processor time so far: used, and taken by the host of a virtual machine."""
+    with contextlib.suppress(OSError):
+        user, nice, system, *_, stolen = map(int, Path("/proc/stat").read_text().split()[1:9])
+        return user + nice + system, stolen
+    return 0, 0
+
+
+_TICKS_AT_START = _ticks()
+
+
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
@@ -109,8 +120,14 @@ class Report:
         return (
             f"Measured on {name} ({torch.backends.cpu.get_cpu_capability()}, "
             f"{torch.get_num_threads()} threads of {os.cpu_count()}){gpu}, with Python "
-            f"{platform.python_version()}, {', '.join(versions)}."
+            f"{platform.python_version()}, {', '.join(versions)}.{self._contention()}"
         )
+
+    def _contention(self) -> str:
+        busy, stolen = (now - then for now, then in zip(_ticks(), _TICKS_AT_START, strict=True))
+        if stolen <= 0.02 * busy:
+            return ""
+        return f" The virtual machine's host withheld {stolen / (busy + stolen):.0%} of its time."
 
     def save(self) -> None:
         results = {

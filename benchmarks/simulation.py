@@ -71,7 +71,7 @@ def fixed(report: Report) -> None:
     claim = "float32 over 10,000 steps: largest error"
     report.target(claim, _drift(work), "≤", 1e-4, " pu", "I, V, P, Q and V², every 50th step")
     if report.device == "cpu":
-        timed = race({n: functools.partial(_with_threads, n, work) for n in (1, 2)}, rounds=15)
+        timed = race({n: functools.partial(_with_threads, n, work) for n in (1, 2)})
         report.ratio("Two threads against one", (timed[1].seconds, timed[2].seconds), "≥", 1.8)
 
 

@@ -20,7 +20,7 @@ class Timed(NamedTuple):
 
 
 def race(
-    runs: Mapping[Key, Callable[[], Any]], rounds: int = 7, patience: float = 2.0
+    runs: Mapping[Key, Callable[[], Any]], rounds: int = 25, patience: float = 2.0
 ) -> dict[Key, Timed]:
     """Each run's best round. A run drops out once it has had `patience` seconds."""
     results, spent = dict.fromkeys(runs, Timed(math.inf, None)), dict.fromkeys(runs, 0.0)

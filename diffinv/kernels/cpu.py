@@ -22,7 +22,7 @@ from diffinv.kernels.program import Program
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 _BLOCK_BYTES = 64  # for each value; wider blocks lose more to spills than they hide of latency
-_OPERATIONS_WORTH_A_THREAD = 2e6
+_OPERATIONS_WORTH_A_THREAD = 2e7  # about a millisecond; waking a thread can take half of one
 _OPERATIONS_BETWEEN_INTERRUPTS = 2e9
 _compiling = threading.Lock()
 

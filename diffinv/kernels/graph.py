@@ -165,7 +165,11 @@ def polynomial(coefficients: Sequence[Operand], x: Node) -> Node:
     return result
 
 
-def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda _: False) -> list[Node]:
+def ordered(
+    roots: Iterable[Node],
+    stop: Callable[[Node], bool] = lambda _: False,
+    operands: Callable[[Node], Sequence[Node]] = operator.attrgetter("args"),
+) -> list[Node]:
     """Every node under the roots, arguments first, without entering those that `stop` accepts."""
     seen: set[Node] = set()
     order: list[Node] = []
@@ -177,7 +181,7 @@ def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda _: Fals
         elif node not in seen and not stop(node):
             seen.add(node)
             stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
+            stack.extend((arg, False) for arg in reversed(operands(node)))
     return order
 
 

@@ -19,6 +19,7 @@ from diffinv.kernels.program import Buffer, Program, Statement, Variable
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "round": "nearbyint"}
 _LIBM = {"log", "log1p", "atan2", "asin", "erf", "pow"}
 _COMPARISONS = {"lt": ("olt", "slt"), "le": ("ole", "sle"), "eq": ("oeq", "eq")}
+_LARGEST_INTERLEAVED = 800  # operations; interleaving more only spills registers
 _FLUSH_DENORMALS = 0x8040  # decaying adjoints reach them, and they are slow on x86
 
 
@@ -130,6 +131,16 @@ class LLVMPrinter(Printer):
     def branch(self, condition: str, otherwise: str) -> None:
         onward = self.fresh()
         self.lines += [f"br i1 {condition}, label %{onward}, label %{otherwise}", f"{onward}:"]
+
+    def schedule(self, nodes: list[Node]) -> list[Node]:
+        """Each as early as it can start, so that independent chains interleave."""
+        if len(nodes) > _LARGEST_INTERLEAVED:
+            return nodes
+        ready: dict[Node, int] = {}
+        for node in nodes:
+            start = max((ready.get(arg, 0) for arg in self.operands(node)), default=0)
+            ready[node] = start + (10 if node.op in ("sqrt", "recip") else 1)
+        return sorted(nodes, key=ready.__getitem__)
 
     def expression(self, node: Node) -> str:
         if node.op == "const":

@@ -20,6 +20,7 @@ class Printer:
         self.lines: list[str] = []
         self.names: ChainMap[Node, str] = ChainMap()
         self.slots = {variable: f"slot{i}" for i, variable in enumerate(program.variables)}
+        self._expanded: dict[Node, Node] = {}
         self._numbers = itertools.count()
 
     def fresh(self) -> str:
@@ -32,14 +33,24 @@ class Printer:
         self.names = self.names.parents
 
     def value(self, root: Node) -> str:
-        for node in ordered([root], stop=self.names.__contains__):
-            if node in self.names:
-                continue
-            if node.op in self._expansions:
-                self.names[node] = self.value(self._expansions[node.op](*node.args, self.double))
-            else:
-                self.names[node] = self.expression(node)
+        for node in self.schedule(ordered([root], self.names.__contains__, self.operands)):
+            expanded = node.op in self._expansions
+            self.names[node] = (
+                self.names[self.operands(node)[0]] if expanded else self.expression(node)
+            )
         return self.names[root]
+
+    def operands(self, node: Node) -> tuple[Node, ...]:
+        """What must be printed before a node: its arguments, or all that it expands to."""
+        if node.op not in self._expansions:
+            return node.args
+        if node not in self._expanded:
+            self._expanded[node] = self._expansions[node.op](*node.args, self.double)
+        return (self._expanded[node],)
+
+    def schedule(self, nodes: list[Node]) -> list[Node]:
+        """The order to print them in. They come depth first, which keeps the fewest alive."""
+        return nodes
 
     def hold(self, result: Node, value: Node) -> None:
         self.names[result] = self.value(value)

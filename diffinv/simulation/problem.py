@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,6 +20,8 @@ from diffinv.simulation.settings import FIXED_REACH, Settings
 from diffinv.simulation.timeline import build_timeline
 from diffinv.simulation.times import Array
 from diffinv.values import Batch, Value, anywhere, as_number, check, first_offender
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +82,7 @@ class Problem:
         )
 
 
-def group(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+def group(tensors: Mapping[str, _T], prefix: str) -> dict[str, _T]:
     prefix += "."
     return {k.removeprefix(prefix): x for k, x in tensors.items() if k.startswith(prefix)}
 

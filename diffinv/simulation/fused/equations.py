@@ -10,7 +10,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from diffinv.kernels.graph import Function
+from diffinv.kernels.graph import Function, const, ordered
 from diffinv.kernels.trace import trace
 from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.problem import Problem, group
@@ -62,7 +62,25 @@ def trace_loop(problem: Problem) -> Equations:
         return trace(lambda tensors: evaluate(tensors, updating), [*names, "elapsed"], weights)
 
     update = traced(True) if "segment.tick" in names else None
-    return Equations(traced(False), update, len(problem.group("state")), weights)
+    return Equations(_factored(traced(False)), update, len(problem.group("state")), weights)
+
+
+def _factored(function: Function) -> Function:
+    """Adds each "rate.*" as "factor.*" times "drive.*", the factor being constant in a segment.
+
+    A fixed step folds the factor into its weights, once instead of at every stage.
+    """
+    moving = {x for name, x in function.inputs.items() if name.startswith(("state", "elapsed"))}
+    for node in ordered(function.outputs.values()):
+        if not moving.isdisjoint(node.args):
+            moving.add(node)
+    outputs = dict(function.outputs)
+    for index, rate in group(function.outputs, "rate").items():
+        factor, drive = const(1), rate
+        if rate.op == "mul" and not moving.issuperset(rate.args):
+            factor, drive = sorted(rate.args, key=moving.__contains__)
+        outputs |= {f"factor.{index}": factor, f"drive.{index}": drive}
+    return Function(function.inputs, outputs)
 
 
 def _numbered(prefix: str, values: list[Tensor]) -> dict[str, Tensor]:

@@ -144,7 +144,7 @@ class March:
         """Propose the next step. Returns whether this one passes, and whether to give up."""
         sizes = [step.end[f"size.{i}"] for i in range(len(self.stepper.states))]
         sizes.append(TRACKING_SIZE + abs(step.state[-1]))
-        errors = combination(step.stages, self.stepper.rule.errors, step.h)
+        errors = combination(step.stages, self.stepper.rule.errors, [step.h] * len(sizes))
         ratios = (abs(error) / size for error, size in zip(errors, sizes, strict=True))
         worst = functools.reduce(lambda a, b: apply("maximum", a, b), ratios) / self.rtol
         accepted = worst <= 1

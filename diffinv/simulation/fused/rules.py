@@ -20,7 +20,7 @@ class Rule:
     bulge: tuple[float, ...] = ()
 
     def stages(
-        self, rates: Callable[[Vector, float], Vector], state: Vector, first: Vector, h: Node
+        self, rates: Callable[[Vector, float], Vector], state: Vector, first: Vector, h: Vector
     ) -> list[Vector]:
         """The rates at each stage. `rates` takes a state and the share of the step gone by."""
         stages = [first]
@@ -31,7 +31,7 @@ class Rule:
     def dense(self, old: Vector, new: Vector, stages: list[Vector], h: Node) -> list[Vector]:
         """For each state, a polynomial in the share of the step: Hermite's cubic, and a bulge."""
         result = []
-        bulges = combination(stages, self.bulge, h)
+        bulges = combination(stages, self.bulge, [h] * len(stages[0]))
         for x0, x1, k0, k1, bulge in zip(old, new, stages[0], stages[-1], bulges, strict=False):
             rise, first = x1 - x0, h * k0
             cube = first + h * k1 - 2 * rise
@@ -40,16 +40,16 @@ class Rule:
 
 
 def combination(
-    stages: list[Vector], weights: Sequence[float], h: Node, start: Vector | None = None
+    stages: list[Vector], weights: Sequence[float], h: Vector, start: Vector | None = None
 ) -> Vector:
-    """start + h·Σ weight·stage. Stages of equal weight are added first, on the idle adders."""
+    """start + h·Σ weight·stage, with an h for each state. Equal weights share one product."""
     results = []
     for i, x in enumerate([const(0)] * len(stages[0]) if start is None else start):
         groups: dict[float, Node] = {}
         for weight, stage in zip(weights, stages, strict=True):
             so_far, rate = groups.get(abs(weight), const(0)), apply("rounded", stage[i])
             groups[abs(weight)] = so_far + rate if weight > 0 else so_far - rate
-        results.append(total([x, *((h * size) * rates for size, rates in groups.items())]))
+        results.append(total([x, *((h[i] * size) * rates for size, rates in groups.items())]))
     return results
 
 

@@ -127,7 +127,9 @@ class Stepper:
         return state if update is None else list(update(self.arguments(state, const(0))).values())
 
     def rates(self, values: dict[str, Node]) -> Vector:
-        return [values[f"rate.{i}"] for i in range(len(self.states) + 1)]
+        """For the fixed rule, without their constant factors, which `step` puts back."""
+        name = "rate" if self.adaptive else "drive"
+        return [values[f"{name}.{i}"] for i in range(len(self.states) + 1)]
 
     def elapsed(self, whole: Node, fraction: Node) -> Node:
         return ((whole - self.opens[0]).to("real") + (fraction - self.opens[1])) * self.dt
@@ -164,18 +166,21 @@ class Stepper:
         h, begun = span * self.dt, self.elapsed(whole, fraction)
         old = [now[name] for name in (*self.states, "tracking")]
         start = at(old, begun)
+        lengths = [h if self.adaptive else h * start[f"factor.{i}"] for i in range(len(old))]
         stages = self.rule.stages(
             lambda state, gone: self.rates(at(state, begun + gone * h)),
             old,
             first or self.rates(start),
-            h,
+            lengths,
         )
         if self.losses:
-            gains = combination(stages, self.rule.weights, h, [now[name] for name in self.losses])
+            gains = combination(
+                stages, self.rule.weights, lengths, [now[name] for name in self.losses]
+            )
             new = [x + gain for x, gain in zip(old, gains, strict=True)]
             lost = [gain - (y - x) for x, y, gain in zip(old, new, gains, strict=True)]
         else:
-            new, lost = combination(stages, self.rule.weights, h, old), []
+            new, lost = combination(stages, self.rule.weights, lengths, old), []
         elapsed = self.elapsed(new_whole, new_fraction)
         end = at(new, elapsed)
         stages.append(self.rates(end))
