@@ -70,7 +70,9 @@ class LLVMPrinter(Printer):
         if restore:
             self.call("llvm.x86.sse.ldmxcsr", "void", ("ptr", restore))
         head = "define void @kernel(ptr %words, i64 %worker, i64 %quota) #0 {"
-        attributes = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
+        # Without an aligned stack, each spilled vector straddles two cache lines.
+        attributes = 'alignstack=64 "stackrealign" "frame-pointer"="all" '
+        attributes += '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
         tail = [
             "ret void",
             "}",
