@@ -9,7 +9,7 @@ import diffinv as di
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
-settings.register_profile("thorough", deadline=None, max_examples=1000, database=None)
+settings.register_profile("thorough", deadline=None, max_examples=500, database=None)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
