@@ -1,0 +1,50 @@
+# The public names, listed once: type checkers read this file, and so does `__init__.py`.
+
+from . import gym as gym
+from . import plot as plot
+from .analysis.identify import Identified as Identified
+from .analysis.identify import identify as identify
+from .analysis.ride_through import RideThrough as RideThrough
+from .analysis.ride_through import ride_through as ride_through
+from .analysis.robust import RobustSetpoint as RobustSetpoint
+from .analysis.robust import robust_setpoint as robust_setpoint
+from .analysis.safe_gain import max_safe_k_v as max_safe_k_v
+from .analysis.stability import SmallSignal as SmallSignal
+from .analysis.stability import small_signal as small_signal
+from .controllers.base import Controller as Controller
+from .controllers.droop import PQDroop as PQDroop
+from .controllers.droop import PV2Droop as PV2Droop
+from .controllers.dvoc import DVOC as DVOC
+from .controllers.grid_following import GridFollowing as GridFollowing
+from .controllers.neural import NeuralResidual as NeuralResidual
+from .controllers.online import OnlineGradient as OnlineGradient
+from .controllers.safety_filter import SafetyFilter as SafetyFilter
+from .controllers.scheduled import GainSchedule as GainSchedule
+from .controllers.signals import Signals as Signals
+from .controllers.virtual_impedance import VirtualImpedance as VirtualImpedance
+from .controllers.voltage_feedback import VoltageFeedback as VoltageFeedback
+from .controllers.vsm import VirtualSynchronousMachine as VirtualSynchronousMachine
+from .files.gains import load_gains as load_gains
+from .files.gains import save_gains as save_gains
+from .files.recordings import read_recording as read_recording
+from .model.grid import Grid as Grid
+from .model.inverter import Inverter as Inverter
+from .model.lcl import LCLInverter as LCLInverter
+from .model.phasor import Phasor as Phasor
+from .model.setpoints import Schedule as Schedule
+from .model.setpoints import Step as Step
+from .projection.project import project as project
+from .projection.region import Region as Region
+from .projection.result import Projection as Projection
+from .projection.sdp import SDPProjection as SDPProjection
+from .screening.evaluate import evaluate as evaluate
+from .simulation.closed_loop import ClosedLoop as ClosedLoop
+from .simulation.scores import Status as Status
+from .simulation.simulate import simulate as simulate
+from .simulation.trajectory import Trajectory as Trajectory
+from .tuning.objective import Scenarios as Scenarios
+from .tuning.result import Progress as Progress
+from .tuning.result import Tuned as Tuned
+from .tuning.tune import tune as tune
+
+__version__: str
