@@ -8,8 +8,7 @@ from typing import Any
 
 import diffinv
 from diffinv.cli.main import INVERTER_FLAGS, flag_of
-from diffinv.files import fields
-from diffinv.files.config import Config, read_config
+from diffinv.files.config import Config, fields, read_config
 from diffinv.files.tables import Reading
 from diffinv.model.circuit import MODES
 from diffinv.model.plant import Plant

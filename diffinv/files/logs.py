@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from diffinv.files.series import Series, is_time, name_and_unit
+from diffinv.files.recordings.series import Series, is_time, name_and_unit
+from diffinv.files.recordings.waveforms import Array
 from diffinv.files.tables import Reading
-from diffinv.files.waveforms import Array
 
 _SYMBOLS = {"voltage": ("v", "u", "voltage"), "current": ("i", "current")}
 _UNITS = {"voltage": "volts", "current": "amperes"}

@@ -14,9 +14,9 @@ import torch
 
 import diffinv
 from diffinv.controllers.base import Controller
-from diffinv.files import fields, registry
-from diffinv.files.config import percentages
-from diffinv.files.fields import numbered
+from diffinv.files import registry
+from diffinv.files.config import fields, percentages
+from diffinv.files.config.fields import numbered
 from diffinv.model.circuit import MODES, GridState
 from diffinv.model.grid import Grid
 from diffinv.model.inverter import Inverter

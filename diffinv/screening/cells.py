@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias
 import numpy as np
 import polars as pl
 
-from diffinv.files import fields, numbers
-from diffinv.files.fields import Field
-from diffinv.files.tables import Chunk, Table
+from diffinv.files.config import fields
+from diffinv.files.config.fields import Field
+from diffinv.files.tables import Chunk, Table, numbers
 from diffinv.screening.header import Column
 from diffinv.values import Rule, suggestion
 

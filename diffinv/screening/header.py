@@ -8,8 +8,8 @@ import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from diffinv.files import fields
-from diffinv.files.fields import Field
+from diffinv.files.config import fields
+from diffinv.files.config.fields import Field
 from diffinv.files.units import Scale, is_unit, key_of, scale_of, split_unit
 
 logger = logging.getLogger("diffinv")

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import polars as pl
 
-from diffinv.files import numbers
 from diffinv.files.storage import replacing
+from diffinv.files.tables import numbers
 
 _FORMULA = r"^\s*[=+\-@＝＋－＠]|^[\t\r]"
 _PARQUET = (".parquet", ".pq")

@@ -13,11 +13,10 @@ import polars as pl
 import torch
 
 from diffinv.controllers.base import Controller
-from diffinv.files import fields, numbers, ranges
-from diffinv.files.config import Config, describes_controller
-from diffinv.files.ranges import Range
+from diffinv.files.config import Config, describes_controller, fields, ranges
+from diffinv.files.config.ranges import Range
 from diffinv.files.storage import digest_of
-from diffinv.files.tables import Chunk, Reading, Table, open_table
+from diffinv.files.tables import Chunk, Reading, Table, numbers, open_table
 from diffinv.files.units import key_of
 from diffinv.model.grid import Grid
 from diffinv.screening.cases import Builder, too_many_steps

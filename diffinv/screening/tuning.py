@@ -15,8 +15,8 @@ import torch
 
 import diffinv
 from diffinv.controllers.base import Controller, gains
-from diffinv.files import fields, registry
-from diffinv.files.config import columns_of, percentages
+from diffinv.files import registry
+from diffinv.files.config import columns_of, fields, percentages
 from diffinv.files.work import Work
 from diffinv.screening.cases import Builder, Case
 from diffinv.screening.cells import Cells, Parsed, field_of

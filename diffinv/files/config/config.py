@@ -14,11 +14,12 @@ import numpy as np
 
 from diffinv.analysis.ride_through import ENVELOPES
 from diffinv.controllers.base import Controller
-from diffinv.files import fields, ranges, registry
+from diffinv.files import registry
+from diffinv.files.config import fields, ranges
+from diffinv.files.config.fields import Field
+from diffinv.files.config.ranges import Range
 from diffinv.files.encoding import read_text
-from diffinv.files.fields import Field
 from diffinv.files.gains import describe
-from diffinv.files.ranges import Range
 from diffinv.files.recordings import files_of, read_recording
 from diffinv.files.storage import PathLike, check_version, digest_of
 from diffinv.model.circuit import MODES

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffinv.files.encoding import inspect
-from diffinv.files.series import Series, Times, is_time, name_and_unit
+from diffinv.files.recordings.series import Series, Times, is_time, name_and_unit
+from diffinv.files.recordings.waveforms import Array, fundamental
 from diffinv.files.storage import PathLike
 from diffinv.files.units import scale_of
-from diffinv.files.waveforms import Array, fundamental
 from diffinv.model.grid import Grid
 from diffinv.values import Value, as_number, choose
 

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 import diffinv as di
 from diffinv.cli.main import EXAMPLES, INVERTER_FLAGS
-from diffinv.files import fields, registry
-from diffinv.files.config import read_config
+from diffinv.files import registry
+from diffinv.files.config import fields, read_config
 from diffinv.screening.source import Source
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 TEXT = (ROOT / "configs" / "tune.toml").read_text()
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import fastexcel
 import polars as pl
 
-from diffinv.files.numbers import EITHER
+from diffinv.files.tables.numbers import EITHER
 from diffinv.values import choose
 
 logger = logging.getLogger("diffinv")

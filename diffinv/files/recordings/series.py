@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from diffinv.files import numbers
-from diffinv.files.tables import Chunk, Reading, Recognise, Table, open_table
+from diffinv.files.recordings.waveforms import Array
+from diffinv.files.tables import Chunk, Reading, Recognise, Table, numbers, open_table
 from diffinv.files.units import is_unit, key_of, scale_of, split_unit
-from diffinv.files.waveforms import Array
 
 _DATES = ("%Y-%m-%d", "%d-%b-%Y", "%d %b %Y", "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y")
 _CLOCKS = (" %H:%M:%S%.f", " %H:%M:%S%.f%#z", " %I:%M:%S%.f %p")

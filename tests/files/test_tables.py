@@ -12,10 +12,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from diffinv.cli.main import main
-from diffinv.files import numbers
-from diffinv.files.tables import open_table
+from diffinv.files.tables import numbers, open_table
 
-SAMPLE = Path(__file__).parents[1] / "configs" / "scenarios.csv"
+SAMPLE = Path(__file__).parents[2] / "configs" / "scenarios.csv"
 ROWS = list(csv.reader(io.StringIO(SAMPLE.read_text("utf-8"))))
 HEADER = ROWS[0]
 

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from diffinv.files import numbers
-from diffinv.files.delimited import SEPARATORS, Reader, Records
 from diffinv.files.encoding import inspect
+from diffinv.files.tables import numbers
+from diffinv.files.tables.delimited import SEPARATORS, Reader, Records
 from diffinv.files.units import NO_UNIT, is_unit, split_unit
 
 logger = logging.getLogger("diffinv")
@@ -196,7 +196,7 @@ def _known_columns(chunk: Chunk, recognise: Recognise) -> list[pl.Series]:
 
 
 def _workbook(path: Path, recognise: Recognise, reading: Reading) -> Table:
-    from diffinv.files.workbook import sheets
+    from diffinv.files.tables.workbook import sheets
 
     found = {}
     for name, cells in sheets(path, reading.sheet, reading.decimal == "comma"):
