@@ -33,6 +33,7 @@ class VirtualSynchronousMachine(Controller):
         omega_c: Cut-off of the filter on q, in rad/s.
     """
 
+    not_tuned = ("t_a", "k_omega", "omega_c")  # inertia and droop are specifications
     t_a: Tensor
     k_d: Tensor
     k_omega: Tensor
