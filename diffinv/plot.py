@@ -19,7 +19,7 @@ from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant, plant_values
 from diffinv.model.setpoints import as_outputs, named
 from diffinv.projection import exact
-from diffinv.projection.project import project
+from diffinv.projection.project import quietly
 from diffinv.projection.region import Region
 from diffinv.simulation.trajectory import Trajectory
 from diffinv.values import Batch, Pair
@@ -42,6 +42,8 @@ def disc(
     target: Pair | None = None,
     weights: Pair | None = None,
     ax: Axes | None = None,
+    *,
+    voltage_band_pu: Pair | None = None,
 ) -> Axes:
     """The safe currents, with the current that a target needs and that of its projection.
 
@@ -57,7 +59,8 @@ def disc(
     if target is not None:
         needed = exact.unlimited(mode, branch, Phasor(*map(batch.tensor, given.values())))
         wanted = torch.where(needed.flag[..., None], needed.current.stacked(), math.nan)
-        _mark(ax, _numbers(wanted), _numbers(project(inverter, target, mode, weights).current))
+        best = quietly(inverter, target, mode, weights, "exact", voltage_band_pu)
+        _mark(ax, _numbers(wanted), _numbers(best.current))
     ax.set_aspect("equal", adjustable="datalim")
     return _finish(ax)
 
@@ -68,6 +71,8 @@ def region(
     target: Pair | None = None,
     weights: Pair | None = None,
     ax: Axes | None = None,
+    *,
+    voltage_band_pu: Pair | None = None,
 ) -> Axes:
     """The feasible region, with a target and its projection. The arguments are `project`'s."""
     outline = Region(inverter, mode)
@@ -78,7 +83,8 @@ def region(
         wanted = np.stack(
             np.broadcast_arrays(*map(_numbers, as_outputs("target", target, mode))), -1
         )
-        _mark(ax, wanted, _numbers(project(inverter, target, mode, weights).setpoint))
+        best = quietly(inverter, target, mode, weights, "exact", voltage_band_pu)
+        _mark(ax, wanted, _numbers(best.setpoint))
     if mode == "PQ":
         ax.set_aspect("equal", adjustable="datalim")
     return _finish(ax)

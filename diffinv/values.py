@@ -154,6 +154,21 @@ def as_pair(
     return first, second
 
 
+def as_band(band: Any) -> dict[str, Value]:
+    """The two ends of a `voltage_band_pu` by name, or nothing for None."""
+    if band is None:
+        return {}
+    name = "voltage_band_pu"
+    ends = as_pair(name, band, ("low", "high"), ["per unit"] * 2, "zero or positive")
+    check_below(name, ends[0], 3.0, "It is per unit of E, not in volts.")
+    low, high = alike(low=ends[0], high=ends[1])
+    empty = low > high
+    if anywhere(empty) if isinstance(empty, torch.Tensor) else np.any(empty):
+        got, place = first_offender(low, empty)
+        raise ValueError(f"{name} must be (low, high); its low end, {got:g}{place}, is the higher.")
+    return {f"{name}[..., {i}]": end for i, end in enumerate(ends)}
+
+
 def _is_rows(pair: Sequence[Any]) -> bool:
     return all(isinstance(part, list | tuple) for part in pair)
 

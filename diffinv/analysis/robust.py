@@ -16,7 +16,8 @@ from diffinv.model.circuit import power
 from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant
 from diffinv.model.setpoints import Step
-from diffinv.projection.project import project
+from diffinv.projection.band import warn_of
+from diffinv.projection.project import quietly
 from diffinv.projection.result import Projection
 from diffinv.simulation.equilibrium import Rest, sound_part
 from diffinv.simulation.problem import Problem, set_up
@@ -69,6 +70,7 @@ def robust_setpoint(
     *,
     intervals: Mapping[str, tuple[Value, Value]] | None = None,
     samples: Mapping[str, Value] | None = None,
+    voltage_band_pu: Pair | None = None,
 ) -> RobustSetpoint:
     """Project with the current limit derated just enough that every given circuit rests safely.
 
@@ -84,6 +86,7 @@ def robust_setpoint(
         intervals: (low, high) for each uncertain field, such as "R", "L" and "E", as
             `Identified.intervals` gives them. Every mix of ends and middles is tried.
         samples: Or joint draws of those fields, each (S, ...), as `Identified.samples` gives them.
+        voltage_band_pu: As in `project`. It holds on the believed inverter.
     """
     check_controller(controller)
     step = Step(mode, target, target, weights=weights)
@@ -97,7 +100,7 @@ def robust_setpoint(
         derated = inverter.map(lambda name, x: x * derating if name == "i_max" else x)
         # The weights would otherwise follow the derated bases.
         chosen = inverter.bases(mode) ** -2 if weights is None else weights
-        return project(derated, target, mode, chosen)
+        return quietly(derated, target, mode, chosen, "exact", voltage_band_pu)
 
     def worst(derating: Tensor) -> Tensor:
         setpoint = projected(derating).setpoint
@@ -116,6 +119,7 @@ def robust_setpoint(
     binds = safe & (nominal_worst > limit)
     derating = _with_implicit_gradient(worst, derating, binds)
     best = projected(derating)
+    warn_of(best.on_fold, best.off_voltage, voltage_band_pu is not None, stacklevel=3)
     return RobustSetpoint(
         best.setpoint,
         nominal.setpoint,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import logging
 from typing import Any
 
 import diffinv
@@ -32,13 +33,22 @@ def inverter_of(arguments: argparse.Namespace) -> Plant:
     return make_inverter(form, given)
 
 
-def outputs_given(arguments: argparse.Namespace) -> tuple[str, dict[str, float]]:
+def outputs_given(arguments: argparse.Namespace, inverter: Plant) -> tuple[str, dict[str, float]]:
     """The mode, and the outputs given, with the voltage squared."""
     given = {}
     for name, about in fields.OUTPUTS.items():
         if (value := getattr(arguments, name)) is not None:
             value = as_number(flag_of(name), value, *about)
             given.update({"v2": value * value} if name == "v" else {name: value})
+    if arguments.v_line is not None:
+        if "v2" in given:
+            raise ValueError("Give --v (line to neutral) or --v-line (line to line), not both.")
+        given["v2"] = as_number("--v-line", arguments.v_line, "volts RMS, line to line") ** 2 / 3
+    elif "v2" in given and 0.8 < arguments.v / (3**0.5 * inverter.E) < 1.2:
+        logging.getLogger("diffinv").warning(
+            f"--v is line to neutral, where the grid has {inverter.E:.4g} V. If {arguments.v:g} V "
+            f"is line to line, write --v-line {arguments.v:g}."
+        )
     modes = [arguments.mode] if arguments.mode else list(MODES)
     for mode in modes:
         if given.keys() <= set(MODES[mode]):

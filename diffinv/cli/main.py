@@ -10,6 +10,7 @@ import logging
 import os
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -82,6 +83,9 @@ def _inverter(parser: _Parser) -> None:
     add("--p", type=float, metavar="W", help="active power, three-phase")
     add("--q", type=float, metavar="VAR", help="reactive power, three-phase")
     add("--v", type=float, metavar="V", help="the inverter's voltage, RMS, line to neutral")
+    add(
+        "--v-line", type=float, metavar="V", help="or that voltage line to line, as on a data sheet"
+    )
     add("--mode", type=str.upper, choices=_MODES, help="(default: that of the outputs given)")
 
 
@@ -138,6 +142,8 @@ def parser() -> _Parser:
     _inverter(sub)
     about = "of the two outputs, in SI units and with V squared (default: per unit)"
     sub.add_argument("--weights", type=float, nargs=2, metavar="W", help=about)
+    about = "hold the inverter's voltage between these, per unit"
+    sub.add_argument("--voltage-band-pu", type=float, nargs=2, metavar=("LOW", "HIGH"), help=about)
     sub.add_argument("--method", choices=("exact", "sdp"), default="exact")
 
     _inverter(command("region", "show what an inverter can deliver, and what an output leaves"))
@@ -184,6 +190,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     handler.setFormatter(logging.Formatter("diffinv: %(message)s"))
     handler.setLevel(logging.WARNING if os.environ.get("RANK", "0") == "0" else logging.ERROR)
     logging.getLogger("diffinv").addHandler(handler)
+    usual_warning = warnings.showwarning
+    warnings.showwarning = lambda message, *_: logging.getLogger("diffinv").warning(message)  # type: ignore[assignment, misc]
     try:
         arguments = (top := parser()).parse_args(argv)
         if arguments.command is None:
@@ -204,6 +212,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("diffinv: interrupted. evaluate and tune resume if repeated.", file=sys.stderr)
         return INTERRUPTED
     finally:
+        warnings.showwarning = usual_warning
         logging.getLogger("diffinv").removeHandler(handler)
 
 

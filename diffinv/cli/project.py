@@ -23,26 +23,31 @@ def in_volts(name: str, value: float) -> float:
 
 
 def heading(name: str) -> str:
-    return "|V| (V)" if name == "v2" else f"{name.upper()} ({UNITS[name]})"
+    return "|V| (V, line to neutral)" if name == "v2" else f"{name.upper()} ({UNITS[name]})"
 
 
 def run(arguments: argparse.Namespace) -> bool:
     display, inverter = Display(arguments), inverter_of(arguments)
-    mode, given = outputs_given(arguments)
+    mode, given = outputs_given(arguments, inverter)
     if len(given) != 2:
         raise ValueError("The target needs two of --p, --q and --v, as in --p 850 --v 120.")
     target, weights = tuple(given.values()), arguments.weights and tuple(arguments.weights)
-    best = diffinv.project(inverter, target, mode, weights, arguments.method)
+    band = arguments.voltage_band_pu and tuple(arguments.voltage_band_pu)
+    best = diffinv.project(inverter, target, mode, weights, arguments.method, voltage_band_pu=band)
     result: dict[str, Any] = {
         "mode": mode,
         "target": target,
         "ok": bool(best.ok),
         "feasible": bool(best.feasible),
+        "on_fold": bool(best.on_fold),
+        "off_voltage": bool(best.off_voltage),
         "headroom": float(diffinv.Region(inverter, mode).headroom(target)),
         **{name: getattr(best, name).tolist() for name in ("setpoint", "current", "voltage")},
     }
     if result["ok"]:
         verdict = "feasible" if result["feasible"] else "infeasible"
+        if band and not result["feasible"] and result["headroom"] >= 0:
+            verdict = "outside the voltage band"
         display.say(f"The target is {verdict}, with a headroom of {result['headroom']:.4g} pu.")
         rows = [[name, *readable(mode, result[name])] for name in ("target", "setpoint")]
         display.table(["", *map(heading, MODES[mode])], rows)
@@ -53,8 +58,10 @@ def run(arguments: argparse.Namespace) -> bool:
         ]
         display.table(["at the setpoint", "d", "q", "RMS", "per unit"], rows)
         display.draw(
-            lambda ax: diffinv.plot.region(inverter, mode, target, weights, ax),
-            lambda ax: diffinv.plot.disc(inverter, mode, target, weights, ax),
+            lambda ax: diffinv.plot.region(
+                inverter, mode, target, weights, ax, voltage_band_pu=band
+            ),
+            lambda ax: diffinv.plot.disc(inverter, mode, target, weights, ax, voltage_band_pu=band),
         )
     else:
         display.say("The solver failed; use --method exact.")

@@ -17,7 +17,7 @@ _DIRECTIONS = (("least", 0, -1.0), ("most", 0, 1.0), ("least", 1, -1.0), ("most"
 
 def run(arguments: argparse.Namespace) -> bool:
     display, inverter = Display(arguments), inverter_of(arguments)
-    mode, given = outputs_given(arguments)
+    mode, given = outputs_given(arguments, inverter)
     region, outputs = diffinv.Region(inverter, mode), MODES[mode]
     extremes = {
         f"{end}_{outputs[axis]}": region.farthest((0.0, sign) if axis else (sign, 0.0)).tolist()

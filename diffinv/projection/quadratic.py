@@ -72,6 +72,23 @@ class Quadratic(NamedTuple):
         eta = safe_divide(-2 * constant, skew + torch.where(skew > 0, root, -root))
         return first * Phasor(w, torch.where(exists, eta, -skew / (2 * curvature))), exists
 
+    def past_fold(self, x: Phasor) -> Tensor:
+        """How far x lies beyond the fold: negative if it is the least current for its output."""
+        _, first, curvature, _, _, skew = self.axes()
+        eta = first.cross(x) + skew / (2 * curvature)
+        return torch.where(skew > 0, -eta, eta)
+
+    def least_twin(self, x: Phasor) -> Phasor:
+        """x, or its mirror image in the fold, which has the same output, if that is smaller."""
+        axes, back = self.axes(), 2 * self.past_fold(x).clamp(min=0)
+        return x + axes.first.times_j() * torch.where(axes.skew > 0, back, -back)
+
+    def around(self, centre: Phasor, radius: Phasor) -> Quadratic:
+        """The map of u that agrees, where |u| = 1, with this one's of centre + radius·u."""
+        rows = (self.row1 + centre * (2 * self.a.d), self.row2 + centre * (2 * self.a.q))
+        middle = self(centre) + self.a * radius.abs2()
+        return Quadratic(middle, rows[0] * radius.conj(), rows[1] * radius.conj())
+
     def farthest(self, direction: Phasor) -> Phasor:
         """The safe x whose output lies farthest in a direction."""
         pull = self.transposed(direction)

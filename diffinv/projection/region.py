@@ -15,7 +15,7 @@ from diffinv.model.plant import Plant, plant_values
 from diffinv.model.setpoints import as_outputs, named
 from diffinv.projection import exact
 from diffinv.projection.extent import chord, signed_distance
-from diffinv.projection.project import project
+from diffinv.projection.project import quietly
 from diffinv.projection.quadratic import PerUnit
 from diffinv.values import (
     Batch,
@@ -67,7 +67,7 @@ class Region:
         """Whether each point is feasible, to within round-off. Shape (...,)."""
         as_outputs("point", point, self.mode)
         with torch.no_grad():
-            return project(self.inverter, point, self.mode).feasible
+            return quietly(self.inverter, point, self.mode).feasible
 
     @outside_compiled_graphs
     def headroom(self, point: Pair) -> Tensor:

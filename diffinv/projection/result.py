@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -17,7 +18,9 @@ class Projection:
         voltage: (..., 2), the inverter's voltage there, as (d, q) in volts RMS.
         feasible: (...,), whether the target itself was within reach.
         ok: (...,), False where the SDP's solver failed; the values there are NaN.
-        W: (..., 3, 3), the SDP's matrix, per unit; None from the exact method.
+        W: (..., 3, 3), the SDP's matrix, per unit; None from the exact method, and with a band.
+        on_fold: (...,), whether the setpoint is on the point of voltage collapse.
+        off_voltage: (...,), whether its |V|/E is outside the band; with none, outside 0.8 to 1.3.
     """
 
     setpoint: Tensor
@@ -26,3 +29,5 @@ class Projection:
     feasible: Tensor
     ok: Tensor
     W: Tensor | None = None
+    on_fold: Any = None
+    off_voltage: Any = None

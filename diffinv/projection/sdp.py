@@ -14,6 +14,7 @@ from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant, plant_values
 from diffinv.model.setpoints import as_outputs, as_weights, named
 from diffinv.projection import exact
+from diffinv.projection.band import doubts
 from diffinv.projection.first_order import first_order
 from diffinv.projection.quadratic import PerUnit, Quadratic, drawn_in, emphasis_of
 from diffinv.projection.result import Projection
@@ -152,7 +153,7 @@ def nearest(mode: str, branch: Branch, target: Phasor, weights: list[Tensor]) ->
     layer = tracking("CLARABEL", False)
     best = _solve(layer, mode, 0.0, Branch(*columns[0]), Phasor(*columns[1]), columns[2], [], batch)
     pairs = (Phasor(*pair.unbind(-1)) for pair in (best.setpoint, best.current, best.voltage))
-    return exact.Point(*pairs, best.feasible)  # type: ignore[call-arg, arg-type]
+    return exact.Point(*pairs, best.feasible, (best.on_fold, best.off_voltage))  # type: ignore[call-arg, arg-type]
 
 
 def _parameter_values(parameters: Sequence[Any], given: dict[str, Any]) -> dict[str, Value]:
@@ -217,7 +218,8 @@ def _solve(
     W = torch.where(ok[:, None, None], W, 0.0)
     s, x = W[:, 0, 0] + W[:, 1, 1], Phasor(W[:, 0, 2], W[:, 1, 2])
     y = a * s + units.map.linear(x)
-    current = units.rotation * _current(units.map, y, x, s)
+    x = _current(units.map, y, x, s)
+    current, flags = units.rotation * x, (ok & flag for flag in doubts(branch, units, x))
     feasible = ok
     if target is not None:
         with torch.no_grad():
@@ -229,7 +231,7 @@ def _solve(
         return value.to(batch.device).reshape(batch.shape + value.shape[1:])
 
     pairs = (pair.stacked() for pair in (units.to_si(y), current, branch.voltage(current)))
-    return Projection(*map(shaped, (*pairs, feasible, ok, W)))
+    return Projection(*map(shaped, (*pairs, feasible, ok, W, *flags)))
 
 
 def _current(quadratic: Quadratic, y: Phasor, x: Phasor, s: Tensor) -> Phasor:
