@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import importlib.metadata
 import re
-import subprocess
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +12,8 @@ import torch
 
 import diffinv as di
 from benchmarks.report import markdown_table, replace_section
-from diffinv.kernels.cuda_compile import ptx
+from diffinv.kernels.c.threads import CUDA, ThreadPrinter
+from diffinv.kernels.cuda.nvrtc import nvrtc
 from diffinv.kernels.program import Program
 from diffinv.projection import exact
 from diffinv.simulation.fused.backward import backward_program
@@ -63,14 +61,11 @@ def programs(name: str, dtype: torch.dtype, solver: str) -> tuple[Program, Progr
 
 
 def usage(program: Program, dtype: torch.dtype, capability: tuple[int, int]) -> Usage:
-    """What ptxas says. It comes from the same wheel as the compiler, so it is new enough."""
-    files = importlib.metadata.files("nvidia-cuda-nvcc-cu12") or []
-    ptxas = next(file.locate() for file in files if file.stem == "ptxas")
-    assembly = ptx(program, dtype, capability)
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "kernel.ptx").write_text(assembly)
-        command = [ptxas, "--verbose", "--gpu-name=sm_{}{}".format(*capability), "kernel.ptx"]
-        log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
+    """What NVRTC's assembler says."""
+    compiler, source = nvrtc(), ThreadPrinter(program, dtype == torch.float64, CUDA).module()
+    afresh = ["--no-cache"] * (compiler.version >= (12, 9))  # its own cache keeps no log
+    compiled = compiler.compile(source, compiler.target(capability), "--ptxas-options=-v", *afresh)
+    log, assembly = compiled.log.decode(), compiled.ptx.decode()
     return Usage(
         max(map(int, re.findall(r"Used (\d+) registers", log))),
         sum(map(int, re.findall(r"(\d+) bytes spill stores", log))),

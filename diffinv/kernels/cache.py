@@ -6,7 +6,7 @@ import contextlib
 import hashlib
 import logging
 import os
-import tempfile
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 
@@ -17,17 +17,24 @@ _DIGEST_BYTES = 32
 def directory() -> Path:
     if chosen := os.environ.get("DIFFINV_CACHE_DIR"):
         return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "diffinv"
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "diffinv"
+
+
+def digest(recipe: str) -> str:
+    return hashlib.sha256(recipe.encode()).hexdigest()
 
 
 def cached(recipe: str, build: Callable[[], bytes]) -> bytes:
     """What `build` returns, which `recipe` must determine."""
-    key = hashlib.sha256(recipe.encode()).digest()
-    path = directory() / f"{key.hex()}.kernel"
+    key = bytes.fromhex(digest(recipe))
+    try:
+        path = directory() / f"{key.hex()}.kernel"
+    except RuntimeError:  # a user with no home, as in some containers
+        return build()
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
-        digest, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-        if digest == hashlib.sha256(key + code).digest():
+        checksum, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        if checksum == hashlib.sha256(key + code).digest():
             return code
     code = build()
     try:
@@ -38,11 +45,12 @@ def cached(recipe: str, build: Callable[[], bytes]) -> bytes:
 
 
 def _publish(path: Path, content: bytes) -> None:
+    """Without a lock: rivals write the same bytes, so it does no harm that on Windows one loses."""
     path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-    descriptor, temporary = tempfile.mkstemp(dir=path.parent, suffix=".part")
+    # Not mkstemp, which on Windows tries a read-only folder two billion times.
+    temporary = path.with_name(f"{uuid.uuid4().hex}.part")
     try:
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(content)
+        temporary.write_bytes(content)
         os.replace(temporary, path)
     finally:
-        Path(temporary).unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)

@@ -1,13 +1,34 @@
-"""The walk over a program that both back ends share."""
+"""The walk over a program that all back ends share."""
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
 from diffinv.kernels.graph import Node, ordered
 from diffinv.kernels.program import Program, Statement
+
+LIBM = ("log", "log1p", "atan2", "asin", "erf", "pow", "fmod")  # operations left to the C library
+
+
+def product_in(node: Node) -> list[tuple[Node, bool]] | None:
+    """A sum as a·b + c: those three, each with whether it is negated. None if it has no product.
+
+    Products are fused by the shape of the expression alone, and never by an optimiser, because
+    the backward kernel must retrace the forward one bit for bit.
+    """
+    if node.kind != "real" or node.op not in ("add", "sub"):
+        return None
+    (first, second), minus = node.args, node.op == "sub"
+    if second.op == "mul":
+        return [(second.args[0], minus), (second.args[1], False), (first, False)]
+    if first.op == "mul":
+        return [(first.args[0], False), (first.args[1], False), (second, minus)]
+    return None
 
 
 class Printer:
@@ -54,6 +75,18 @@ class Printer:
 
     def hold(self, result: Node, value: Node) -> None:
         self.names[result] = self.value(value)
+
+    def count(self, index: Node, start: Node, stop: Node, step: int, body: list[Statement]) -> None:
+        with self.counting(self.value(start), self.value(stop), step) as self.names[index]:
+            self.block(body)
+
+    def rounded(self, value: float) -> float:
+        with np.errstate(over="ignore"):
+            return value if self.double else float(np.float32(value))
+
+    def counting(self, start: str, stop: str, step: int) -> contextlib.AbstractContextManager[str]:
+        """Print a counted loop around what is printed meanwhile, and give its index's name."""
+        raise NotImplementedError
 
     def expression(self, node: Node) -> str:
         """Print one operation, whose arguments have names already, and return its name."""

@@ -7,11 +7,13 @@ lanes that run in step; on CUDA it is one thread.
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from diffinv.kernels.graph import Kind, Node, const, leaf
+from diffinv.kernels.trace import element
 
 # "lanes": a (rows, scenarios) tensor. "shared": a flat tensor that all scenarios read.
 # "scratch": rows private to a worker, which no other block sees while this one runs.
@@ -51,6 +53,7 @@ class Program:
     def __init__(self) -> None:
         self.body: list[Statement] = []
         self.buffers: dict[str, Buffer] = {}
+        self.written: set[str] = set()
         self.integers: dict[str, Node] = {}
         self.variables: list[Variable] = []
         self._block = self.body
@@ -88,6 +91,11 @@ class Program:
         buffer = self.buffers.setdefault(name, Buffer(name, stored, layout))
         return self.bind(stored, "load", buffer, _row(row), only).to(kind)
 
+    def weights(self, name: str, shape: tuple[int, ...]) -> dict[str, Node]:
+        """The arguments that a traced function takes for one shared tensor."""
+        rows = range(math.prod(shape))
+        return {element(name, row): self.load(name, row, layout="shared") for row in rows}
+
     def store(
         self,
         name: str,
@@ -99,6 +107,7 @@ class Program:
     ) -> None:
         stored: Kind = "real" if value.kind == "real" else "int"
         buffer = self.buffers.setdefault(name, Buffer(name, stored, layout))
+        self.written.add(name)
         self.emit("store", buffer, _row(row), value.to(stored), only)
 
     @contextlib.contextmanager
@@ -111,6 +120,16 @@ class Program:
     def loop(self) -> contextlib.AbstractContextManager[None]:
         """Repeat until `continue_while` or `leave_if` ends it."""
         return self._nested("loop")
+
+    @contextlib.contextmanager
+    def range(
+        self, start: Node | int, stop: Node | int | None = None, step: int = 1
+    ) -> Iterator[Node]:
+        """A loop that counts as Python's `range` does, with an index that all lanes share."""
+        start, stop = (0, start) if stop is None else (start, stop)
+        index = leaf("index")
+        with self._nested("count", index, _row(start), _row(stop), step):
+            yield index
 
     def continue_while(self, condition: Node) -> None:
         """Leave the innermost loop unless some lane meets the condition."""

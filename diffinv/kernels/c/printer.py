@@ -1,148 +1,171 @@
-"""Print a program as Python source for numba-cuda, with a thread for each scenario.
-
-The kernel takes one tuple: the number of scenarios, the program's integers, then the pointer, row
-stride and lane stride of each buffer. Its arithmetic goes through names that the caller supplies,
-so that one source serves both the compiler and the simulator.
-"""
+"""Print a program as a C function of one scenario."""
 
 from __future__ import annotations
 
 import contextlib
+import math
+import re
 from collections.abc import Iterator
 
 from diffinv.kernels.functions import EXPANSIONS
-from diffinv.kernels.graph import Node, apply, where
-from diffinv.kernels.printer import Printer
+from diffinv.kernels.graph import Kind, Node, apply, where
+from diffinv.kernels.printer import LIBM, Printer, product_in
 from diffinv.kernels.program import Buffer, Program, Statement, Variable
 
-_TYPES = {"real": "real", "int": "int32", "index": "int64", "bool": "bool"}
-_INFIX = {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "xor": "^"}
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|", "xor": "^"}
 _INFIX |= {"lt": "<", "le": "<=", "eq": "=="}
+_CALLS = {name: name for name in (*LIBM, "sqrt", "floor", "sin", "cos", "exp", "expm1", "tanh")}
+_CALLS |= {"abs": "fabs", "round": "rint", "small_sin": "sin", "small_cos": "cos"}
+_DEFINITION = re.compile(r"\s*const [\w ]+ (v\d+) = ")
 
 
 def _flip_if_odd(whole: Node, value: Node, double: bool) -> Node:
     return where(0.5 * whole > apply("floor", 0.5 * whole), -value, value)
 
 
-class CUDAPrinter(Printer):
-    def __init__(self, program: Program, double: bool) -> None:
-        super().__init__(program, double, EXPANSIONS | {"flip_if_odd": _flip_if_odd})
-        self.buffers = {buffer: f"b{i}" for i, buffer in enumerate(program.buffers.values())}
-        self.constants: dict[str, str] = {}
-        self.depth = 0
+class CPrinter(Printer):
+    """C99 that needs only <math.h>. Each buffer is a plain array, indexed by row.
 
-    def module(self) -> str:
-        integers = {node: f"n{i}" for i, node in enumerate(self.program.integers.values())}
-        self.names.update(integers)
-        parameters = ["count", *integers.values()]
-        for name in self.buffers.values():
-            parameters += (name, f"{name}_row", f"{name}_lane")
-        with self.indented("def work(thread, threads, parameters):"):
-            self.line(f"{', '.join(parameters)}, = parameters")
-            self.line("scenario = thread")
-            # Each thread takes every so-manyth scenario, and reuses its scratch rows.
-            with self.indented("while scenario < count:"):
-                self.block(self.program.body)
-                self.line("scenario = scenario + threads")
-        with self.indented("def kernel(parameters):"):
-            self.line("work(cuda.grid(1), cuda.gridsize(1), parameters)")
-        constants = [f"{name} = {text}" for text, name in self.constants.items()]
-        return "\n".join([*constants, *self.lines, ""])
+    With `exact`, it rounds as the CPU kernels do, provided that the compiler fuses nothing itself.
+    Without, it leaves sines and the like to <math.h> and calls no `fma`, which small processors
+    would have to emulate.
+    """
+
+    def __init__(self, program: Program, double: bool, exact: bool = False) -> None:
+        expansions = EXPANSIONS | {"flip_if_odd": _flip_if_odd}
+        if not exact:
+            expansions = {op: rule for op, rule in expansions.items() if op not in _CALLS}
+        super().__init__(program, double, expansions)
+        self.exact, self.depth = exact, 0
+        self.real, self.suffix = ("double", "") if double else ("float", "f")
+        self.types = {"real": self.real, "int": "int", "bool": "int", "index": "long long"}
+        self.buffers = {buffer: f"b{i}" for i, buffer in enumerate(program.buffers.values())}
+        self.integers = {node: f"n{i}" for i, node in enumerate(program.integers.values())}
+        self.names.update(self.integers)
+
+    def function(self, name: str) -> str:
+        """A static function of the program's integers and then its buffers, in their order."""
+        parameters = [f"long long {n}" for n in self.integers.values()]
+        parameters += map(self.pointer, self.buffers)
+        with self.braced(f"static void {name}({', '.join(parameters) or 'void'})"):
+            for parameter in (*self.integers.values(), *self.buffers.values()):
+                self.line(f"(void) {parameter};")
+            self.scenario()
+        return self.text()
+
+    def scenario(self) -> None:
+        for variable, slot in self.slots.items():
+            self.line(f"{self.types[variable.kind]} {slot} = 0;")
+        self.block(self.program.body)
+
+    def pointer(self, buffer: Buffer) -> str:
+        qualifier = "" if buffer.name in self.program.written else "const "
+        return f"{qualifier}{self.types[buffer.kind]} *{self.buffers[buffer]}"
+
+    def text(self) -> str:
+        """The lines, less the values that nothing reads, of which a compiler would warn."""
+        kept: list[str] = []
+        read: set[str] = set()
+        for line in reversed(self.lines):
+            defined = _DEFINITION.match(line)
+            if not defined or defined[1] in read:
+                read.update(re.findall(r"\bv\d+", line))
+                kept.append(line)
+        return "\n".join(reversed(kept)) + "\n"
 
     def line(self, text: str) -> None:
         self.lines.append("    " * self.depth + text)
 
     @contextlib.contextmanager
-    def indented(self, head: str) -> Iterator[None]:
-        self.line(head)
+    def braced(self, head: str) -> Iterator[None]:
+        self.line(f"{head} {{")
         self.depth += 1
-        before = len(self.lines)
         yield
-        if len(self.lines) == before:
-            self.line("pass")
         self.depth -= 1
+        self.line("}")
 
-    def let(self, text: str) -> str:
+    def let(self, kind: Kind, text: str) -> str:
         name = self.fresh()
-        self.line(f"{name} = {text}")
+        self.line(f"const {self.types[kind]} {name} = {text};")
         return name
 
-    def constant(self, text: str) -> str:
-        """A typed global: a bare literal would drag float32 arithmetic up to float64."""
-        return self.constants.setdefault(text, f"c{len(self.constants)}")
+    def literal(self, value: float, kind: Kind) -> str:
+        """Typed, because a bare one would drag float32 arithmetic up to float64."""
+        if kind != "real":
+            text = str(int(value))
+        elif math.isfinite(number := self.rounded(value)):
+            text = f"{number!r}" if self.double else f"{number:#.9g}f"
+        else:
+            name = "NAN" if math.isnan(number) else "INFINITY" if number > 0 else "-INFINITY"
+            return f"(({self.real}) {name})"
+        return f"({text})" if text[0] == "-" else text
 
     def expression(self, node: Node) -> str:
         if node.op == "const":
-            value = repr(str(node.value)) if node.kind == "real" else node.value
-            return self.constant(f"{_TYPES[node.kind]}({value})")
-        return self.let(self.operation(node, [self.names[arg] for arg in node.args]))
+            return self.literal(node.value, node.kind)
+        return self.let(node.kind, self.operation(node, [self.names[arg] for arg in node.args]))
 
     def operation(self, node: Node, args: list[str]) -> str:
-        op, real = node.op, node.args[-1].kind == "real"
-        # Products are fused here, by the shape of the expression alone; the compiler may not
-        # fuse `mul`. So the backward kernel retraces the forward one bit for bit.
-        if real and op in ("add", "sub") and any(arg.op == "mul" for arg in node.args):
-            first, second = node.args
-            product, other = (second, first) if second.op == "mul" else (first, second)
-            operands = [*(self.names[arg] for arg in product.args), self.names[other]]
-            if op == "sub":
-                negated = 0 if product is second else 2
-                operands[negated] = f"-{operands[negated]}"
-            return f"fma({', '.join(operands)})"
-        if op in _INFIX and not (real and op == "mul"):
-            text = f" {_INFIX[op]} ".join(args)
-            return f"int32({text})" if node.kind == "int" else text
-        match op:
+        if self.exact and (terms := product_in(node)):
+            operands = ("-" * negated + self.names[term] for term, negated in terms)
+            return f"fma{self.suffix}({', '.join(operands)})"
+        if node.op in _INFIX:
+            return f" {_INFIX[node.op]} ".join(args)
+        match node.op:
             case "neg":
                 return f"-{args[0]}"
             case "not":
-                return f"not {args[0]}"
+                return f"!{args[0]}"
+            case "recip":
+                return f"1 / {args[0]}"
+            case "where":
+                return "{} ? {} : {}".format(*args)
+            case "far_sin" | "far_cos":
+                return f"{args[0]} ? {node.op[4:]}{self.suffix}({args[1]}) : {args[2]}"
+            case "cast" if node.args[0].kind == "real":
+                # Beyond an int's range, and for NaN, C leaves the cast undefined.
+                inside = f"fabs{self.suffix}({args[0]}) < {self.literal(2.0**31, 'real')}"
+                return f"{inside} ? (int) {args[0]} : 0"
             case "cast":
-                return f"{_TYPES[node.kind]}({f'truncate({args[0]})' if real else args[0]})"
+                return f"({self.types[node.kind]}) {args[0]}"
             case "exp2_whole":
-                return f"ldexp({self.constant('real(1)')}, truncate({args[0]}))"
-        return f"{op}({', '.join(args)})"
+                return f"ldexp{self.suffix}({self.literal(1, 'real')}, (int) {args[0]})"
+        return f"{_CALLS[node.op]}{self.suffix}({', '.join(args)})"
 
-    def element(self, buffer: Buffer, row: Node) -> str:
-        name = self.buffers[buffer]
-        lane = {"lanes": "scenario", "scratch": "thread"}.get(buffer.layout)
-        terms = [] if row.is_(0) else [f"{self.value(row)} * {name}_row"]
-        terms += [f"{lane} * {name}_lane"] if lane else []
-        return f"{name}[{' + '.join(terms) or 0}]"
-
-    def masked(self, only: Node | None) -> contextlib.AbstractContextManager[None]:
-        return (
-            contextlib.nullcontext() if only is None else self.indented(f"if {self.value(only)}:")
-        )
+    def element(self, buffer: Buffer, row: str) -> str:
+        return f"{self.buffers[buffer]}[{row}]"
 
     def load(self, result: Node, buffer: Buffer, row: Node, only: Node | None) -> None:
-        element, kind = self.element(buffer, row), _TYPES[buffer.kind]
-        name = self.fresh() if only is None else self.let(self.constant(f"{kind}(0)"))
-        with self.masked(only):
-            self.line(f"{name} = {kind}({element})")
-        self.names[result] = name
+        element = self.element(buffer, self.value(row))
+        masked = element if only is None else f"{self.value(only)} ? {element} : 0"
+        self.names[result] = self.let(buffer.kind, masked)
 
     def store(self, buffer: Buffer, row: Node, value: Node, only: Node | None) -> None:
-        assignment = f"{self.element(buffer, row)} = {self.value(value)}"
-        with self.masked(only):
-            self.line(assignment)
+        assignment = f"{self.element(buffer, self.value(row))} = {self.value(value)};"
+        self.line(assignment if only is None else f"if ({self.value(only)}) {assignment}")
 
     def read(self, result: Node, variable: Variable) -> None:
-        self.names[result] = self.let(self.slots[variable])
+        self.names[result] = self.let(result.kind, self.slots[variable])
 
     def write(self, variable: Variable, value: Node) -> None:
-        self.line(f"{self.slots[variable]} = {self.value(value)}")
+        self.line(f"{self.slots[variable]} = {self.value(value)};")
 
     def loop(self, body: list[Statement]) -> None:
-        with self.indented("while True:"):
+        with self.braced("for (;;)"):
             self.block(body)
 
+    @contextlib.contextmanager
+    def counting(self, start: str, stop: str, step: int) -> Iterator[str]:
+        i, test = self.fresh(), "<" if step > 0 else ">"
+        with self.braced(f"for (long long {i} = {start}; {i} {test} {stop}; {i} += {step})"):
+            yield i
+
     def continue_while(self, condition: Node) -> None:
-        self.line(f"if not {self.value(condition)}: break")
+        self.line(f"if (!{self.value(condition)}) break;")
 
     def leave_if(self, condition: Node) -> None:
-        self.line(f"if {self.value(condition)}: break")
+        self.line(f"if ({self.value(condition)}) break;")
 
     def if_any(self, condition: Node, body: list[Statement]) -> None:
-        with self.masked(condition):
+        with self.braced(f"if ({self.value(condition)})"):
             self.block(body)

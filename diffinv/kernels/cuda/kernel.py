@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
+import functools
 import threading
-from collections.abc import Iterator, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from typing import TypeAlias
 
 import torch
 
 from diffinv.kernels.buffers import strides
-from diffinv.kernels.cuda_compile import machine_code
+from diffinv.kernels.c.threads import CUDA, ENTRY, ThreadPrinter
+from diffinv.kernels.cache import digest
+from diffinv.kernels.cuda.driver import driver
+from diffinv.kernels.cuda.nvrtc import nvrtc
 from diffinv.kernels.program import Program
 
 Argument: TypeAlias = "int | torch.Tensor"
@@ -22,7 +25,16 @@ class CUDAKernel:
 
     def __init__(self, program: Program, dtype: torch.dtype) -> None:
         self.program, self.dtype = program, dtype
-        self._loaded: dict[torch.device, tuple[Any, int]] = {}
+        self._loaded: dict[torch.device, tuple[int, int]] = {}
+
+    @functools.cached_property
+    def source(self) -> str:
+        return ThreadPrinter(self.program, self.dtype == torch.float64, CUDA).module()
+
+    @functools.cached_property
+    def key(self) -> str:
+        devices = range(torch.cuda.device_count())
+        return digest(nvrtc().recipe(self.source, *map(torch.cuda.get_device_name, devices)))
 
     def __call__(
         self,
@@ -33,10 +45,9 @@ class CUDAKernel:
         operations: float,
     ) -> None:
         """Run `count` scenarios. Buffers are read through their strides, never copied."""
-        devices = {buffers[name].device for name in self.program.buffers.keys() - scratch_rows}
-        if len(devices) != 1:
-            raise ValueError(f"A kernel's tensors must share a device; got {devices}.")
-        (device,) = devices
+        device = self.device_of(
+            [buffers[name] for name in self.program.buffers.keys() - scratch_rows]
+        )
         blocks = min(-(-count // self.threads), self.resident_blocks(device))
         width = blocks * self.threads
         arguments: list[Argument] = [count, *(integers[name] for name in self.program.integers)]
@@ -51,6 +62,12 @@ class CUDAKernel:
         if blocks:
             self.launch(device, blocks, arguments)
 
+    def device_of(self, tensors: list[torch.Tensor]) -> torch.device:
+        devices = {tensor.device for tensor in tensors}
+        if len(devices) != 1:
+            raise ValueError(f"A kernel's tensors must share a device; got {devices}.")
+        return devices.pop()
+
     def resident_blocks(self, device: torch.device) -> int:
         """How many blocks the device runs at once. More would only need more scratch."""
         with _compiling:
@@ -58,32 +75,24 @@ class CUDAKernel:
                 self._loaded[device] = self._load(device)
         return self._loaded[device][1]
 
-    def _load(self, device: torch.device) -> tuple[Any, int]:
-        from cuda import core
-
+    def _load(self, device: torch.device) -> tuple[int, int]:
         properties = torch.cuda.get_device_properties(device)
-        code = machine_code(self.program, self.dtype, (properties.major, properties.minor))
-        with _current(device):
-            kernel = core.ObjectCode.from_cubin(code.cubin).get_kernel(code.entry)
-            each = kernel.occupancy.max_active_blocks_per_multiprocessor(self.threads, 0)
-        return kernel, max(1, each) * properties.multi_processor_count
+        image = nvrtc().image(self.source, (properties.major, properties.minor))
+        with driver().current(device.index):
+            function = driver().load(image, ENTRY)
+            each = driver().occupancy(function, self.threads)
+        return function, each * properties.multi_processor_count
 
     def launch(self, device: torch.device, blocks: int, arguments: list[Argument]) -> None:
-        from cuda import core
-
-        # Every parameter has 64 bits, which is how a Python integer is passed.
         words = [x if isinstance(x, int) else x.data_ptr() for x in arguments]
-        with _current(device):
-            stream = core.Stream.from_handle(torch.cuda.current_stream(device).cuda_stream)
-            shape = core.LaunchConfig(grid=blocks, block=self.threads)
-            core.launch(stream, shape, self._loaded[device][0], *words)
+        stream = torch.cuda.current_stream(device).cuda_stream
+        with driver().current(device.index):
+            driver().launch(self._loaded[device][0], blocks, self.threads, stream, words)
 
 
-@contextlib.contextmanager
-def _current(device: torch.device) -> Iterator[None]:
-    """Make the device's context current, which on autograd's threads it may not yet be."""
-    from cuda import core
-
-    with torch.cuda.device(device):
-        core.Device(device.index).set_current()
-        yield
+def check(device: torch.device) -> None:
+    """Raise if no kernel can be made for this device."""
+    if torch.version.hip:
+        raise RuntimeError("they need CUDA, and this PyTorch is built for ROCm")
+    nvrtc().target(torch.cuda.get_device_capability(device))
+    driver()

@@ -1,105 +1,130 @@
-"""From a program to PTX, by numba-cuda, and on to machine code. Neither step needs a device."""
+"""From CUDA C to machine code, by NVIDIA's runtime compiler. It needs no device."""
 
 from __future__ import annotations
 
-import importlib.metadata
-import inspect
-import json
+import ctypes
+import functools
+import importlib.util
 import re
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterator
+from ctypes import POINTER, byref, c_char_p, c_int, c_size_t, c_void_p
+from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from llvmlite import ir
 
-from diffinv.kernels import cuda_lowering
 from diffinv.kernels.cache import cached
-from diffinv.kernels.cuda_source import CUDAPrinter
-from diffinv.kernels.program import Program
+from diffinv.kernels.cuda.library import Library
 
-# Each operation's float64 and float32 routine in libdevice. Those in "_rn" are never contracted.
-_LIBDEVICE = {
-    "mul": ("dmul_rn", "fmul_rn"),
-    "fma": ("fma_rn", "fmaf_rn"),
-    "recip": ("drcp_rn", "frcp_rn"),
-    "sqrt": ("dsqrt_rn", "fsqrt_rn"),
-    "truncate": ("double2int_rz", "float2int_rz"),
-    "abs": ("fabs", "fabsf"),
-    "round": ("rint", "rintf"),
-    **{
-        name: (name, f"{name}f")
-        for name in ("floor", "ldexp", "log", "log1p", "atan2", "asin", "erf", "pow")
-    },
+_OUTPUTS = ("ProgramLog", "PTX", "CUBIN")
+PROTOTYPES: dict[str, list[Any]] = {
+    "nvrtcVersion": [POINTER(c_int), POINTER(c_int)],
+    "nvrtcGetNumSupportedArchs": [POINTER(c_int)],
+    "nvrtcGetSupportedArchs": [POINTER(c_int)],
+    "nvrtcCreateProgram": [POINTER(c_void_p), c_char_p, c_char_p, c_int, *[POINTER(c_char_p)] * 2],
+    "nvrtcCompileProgram": [c_void_p, c_int, POINTER(c_char_p)],
+    "nvrtcDestroyProgram": [POINTER(c_void_p)],
+    **{f"nvrtcGet{name}Size": [c_void_p, POINTER(c_size_t)] for name in _OUTPUTS},
+    **{f"nvrtcGet{name}": [c_void_p, c_char_p] for name in _OUTPUTS},
 }
-_OLDEST_TARGET = (7, 5)  # PTX for it assembles for every later device, and CUDA 13 still makes it
+# The printer fuses products itself, so that the backward kernel retraces the forward one.
+_OPTIONS = ("--fmad=false", "--disable-warnings")
 
 
-class MachineCode(NamedTuple):
+class Compiled(NamedTuple):
+    log: bytes
+    ptx: bytes
     cubin: bytes
-    entry: str
 
 
-def executed(source: str, dtype: torch.dtype, operations: Mapping[str, Any]) -> dict[str, Any]:
-    """The globals of the printed source, with those routines for its arithmetic."""
-    real = np.float64 if dtype == torch.float64 else np.float32
-    names = {"real": real, "int32": np.int32, "int64": np.int64, **operations}
-    names |= {"cuda": importlib.import_module("numba.cuda"), "__name__": "diffinv"}
-    with np.errstate(over="ignore"):
-        exec(compile(source, "<diffinv kernel>", "exec"), names)
-    return names
+class NVRTC(Library):
+    def __init__(self, path: str) -> None:
+        super().__init__(path, PROTOTYPES)
+        major, minor = c_int(), c_int()
+        self.call("nvrtcVersion", byref(major), byref(minor))
+        self.version = major.value, minor.value
+        # It does not tell its patch release, but the size of its file does.
+        self._size = Path(path).stat().st_size if Path(path).is_absolute() else 0
+        known = (c_int * self.result("nvrtcGetNumSupportedArchs"))()
+        self.call("nvrtcGetSupportedArchs", known)
+        self.architectures: list[int] = sorted(known)
+
+    def explain(self, status: int) -> str:
+        self.library.nvrtcGetErrorString.restype = c_char_p
+        return self.library.nvrtcGetErrorString(status).decode()
+
+    def target(self, capability: tuple[int, int]) -> str:
+        """Machine code for a device that it knows. For a newer one PTX, which the driver takes."""
+        wanted = 10 * capability[0] + capability[1]
+        if wanted < self.architectures[0]:
+            raise RuntimeError("NVRTC {}.{} no longer knows sm_{}".format(*self.version, wanted))
+        nearest = max(known for known in self.architectures if known <= wanted)
+        return f"sm_{wanted}" if nearest == wanted else f"compute_{nearest}"
+
+    def image(self, source: str, capability: tuple[int, int]) -> bytes:
+        """What the driver loads. It is assembled here, as the driver may be older than the PTX."""
+        target = self.target(capability)
+
+        def build() -> bytes:
+            compiled = self.compile(source, target)
+            return compiled.cubin or compiled.ptx
+
+        return cached(self.recipe(source, target), build)
+
+    def recipe(self, source: str, *targets: str) -> str:
+        return repr(("nvrtc", self.version, self._size, targets, _OPTIONS)) + source
+
+    def compile(self, source: str, target: str, *options: str) -> Compiled:
+        words = [word.encode() for word in (f"--gpu-architecture={target}", *_OPTIONS, *options)]
+        program = self.result("nvrtcCreateProgram", source.encode(), b"kernel.cu", 0, None, None)
+        try:
+            self.call("nvrtcCompileProgram", program, len(words), (c_char_p * len(words))(*words))
+            return Compiled(*(self._output(program, name) for name in _OUTPUTS))
+        except RuntimeError as error:
+            log = self._output(program, "ProgramLog").rstrip(b"\0").decode(errors="replace")
+            raise RuntimeError(f"{error}\n{log}") from None
+        finally:
+            self.call("nvrtcDestroyProgram", byref(c_void_p(program)))
+
+    def _output(self, program: int, name: str) -> bytes:
+        size = c_size_t()
+        self.call(f"nvrtcGet{name}Size", program, byref(size))
+        content = ctypes.create_string_buffer(size.value)
+        if size.value:
+            self.call(f"nvrtcGet{name}", program, content)
+        return content.raw
 
 
-def _libdevice(builder: Any, name: str, arguments: list[Any]) -> Any:
-    real = arguments[0].type
-    symbol = f"__nv_{_LIBDEVICE[name][real == ir.FloatType()]}"
-    result = ir.IntType(32) if name == "truncate" else real
-    kind = ir.FunctionType(result, [x.type for x in arguments])
-    function = builder.module.globals.get(symbol) or ir.Function(builder.module, kind, symbol)
-    return builder.call(function, arguments)
+@functools.cache
+def nvrtc() -> NVRTC:
+    """That of PyTorch's major version of CUDA, which the driver must suit. Else the newest."""
+    major = (torch.version.cuda or "").partition(".")[0]
+    for path in _candidates(major):
+        try:
+            if Path(path).is_absolute():  # it looks for these by name, not beside itself
+                for builtins in Path(path).parent.glob("*nvrtc-builtins*"):
+                    if ".alt" not in builtins.name and builtins.suffix not in (".a", ".lib"):
+                        ctypes.CDLL(str(builtins))
+            return NVRTC(path)
+        except (OSError, AttributeError):
+            continue
+    raise OSError("NVRTC, which comes with a CUDA build of PyTorch, was not found")
 
 
-def ptx(program: Program, dtype: torch.dtype, capability: tuple[int, int]) -> str:
-    """NVIDIA's portable assembly, for that compute capability and later ones."""
-    double, target = dtype == torch.float64, min(capability, _OLDEST_TARGET)
-    source = CUDAPrinter(program, double).module()
-
-    def build() -> bytes:
-        cuda, extending, types = (
-            importlib.import_module(f"numba.cuda{part}") for part in ("", ".extending", ".types")
-        )
-        real = types.float64 if double else types.float32
-        words = [types.int64] * (1 + len(program.integers))
-        for buffer in program.buffers.values():
-            element = real if buffer.kind == "real" else types.int32
-            words += (types.CPointer(element), types.int64, types.int64)
-        names = executed(source, dtype, {})
-
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            cuda_lowering.lower(builder, source, names, arguments, _libdevice)
-            return context.get_dummy_value()
-
-        def work(context: Any, thread: Any, threads: Any, parameters: Any) -> Any:
-            return types.void(thread, threads, parameters), emit
-
-        names["work"] = extending.intrinsic(work)
-        return str(cuda.compile_ptx(names["kernel"], (types.Tuple(words),), cc=target)[0]).encode()
-
-    tools = [importlib.metadata.version("numba-cuda"), inspect.getsource(cuda_lowering), _LIBDEVICE]
-    return cached(json.dumps([*tools, str(dtype), target, source]), build).decode()
-
-
-def machine_code(program: Program, dtype: torch.dtype, capability: tuple[int, int]) -> MachineCode:
-    """Assembled here and not by the driver, which may be older than the PTX."""
-    from cuda.core import Linker, LinkerOptions, ObjectCode
-
-    assembly, architecture = ptx(program, dtype, capability), "sm_{}{}".format(*capability)
-
-    def build() -> bytes:
-        options = LinkerOptions(arch=architecture)
-        return bytes(
-            Linker(ObjectCode.from_ptx(assembly.encode()), options=options).link("cubin").code
-        )
-
-    (entry,) = re.findall(r"\.entry\s+([\w$]+)", assembly)
-    return MachineCode(cached(f"{architecture}\n{assembly}", build), entry)
+def _candidates(major: str) -> Iterator[str]:
+    """In NVIDIA's wheels, then beside PyTorch, as on Windows, then wherever the system looks."""
+    wheels = importlib.util.find_spec("nvidia")
+    roots = [*((wheels and wheels.submodule_search_locations) or []), Path(torch.__file__).parent]
+    found = []
+    for root in roots:
+        for pattern in ("lib/*nvrtc*", "*/lib/*nvrtc*", "*/bin/**/nvrtc*"):
+            for path in Path(root).glob(pattern):
+                named = re.fullmatch(r"libnvrtc\.so\.(\d+)[.\d]*|nvrtc64_(\d+)\d_0\.dll", path.name)
+                if named and major in ("", version := named[1] or named[2]):
+                    found.append((int(version), str(path.absolute())))
+    yield from (path for _, path in sorted(found, reverse=True))
+    if major:
+        minor = 2 if major == "11" else 0  # the library's name stayed at 11.2
+        unix = f"libnvrtc.so.{major}" + (".2" if minor else "")
+        yield f"nvrtc64_{major}{minor}_0.dll" if sys.platform == "win32" else unix

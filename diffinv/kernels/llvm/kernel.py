@@ -8,52 +8,22 @@ import functools
 import os
 import threading
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
-import llvmlite
 import llvmlite.binding as llvm
 import torch
 
 from diffinv.kernels.buffers import strides
-from diffinv.kernels.cache import cached
-from diffinv.kernels.llvm import LLVMPrinter
+from diffinv.kernels.cache import digest
+from diffinv.kernels.llvm.printer import STOP, LLVMPrinter
+from diffinv.kernels.llvm.target import Target, host
 from diffinv.kernels.program import Program
 
-_ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-_BLOCK_BYTES = 64  # for each value; wider blocks lose more to spills than they hide of latency
+_ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
 _OPERATIONS_WORTH_A_THREAD = 2e7  # about a millisecond; waking a thread can take half of one
-_OPERATIONS_BETWEEN_INTERRUPTS = 2e9
+_OPERATIONS_WORTH_INTERRUPTING = 5e7
 _compiling = threading.Lock()
-
-
-@functools.cache
-def _host() -> tuple[str, str, str]:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    return (
-        llvm.get_process_triple(),
-        llvm.get_host_cpu_name(),
-        llvm.get_host_cpu_features().flatten(),
-    )
-
-
-def _machine() -> Any:
-    triple, name, features = _host()
-    target = llvm.Target.from_triple(triple)
-    return target.create_target_machine(name, features, opt=2, codemodel="jitdefault", jit=True)
-
-
-def _object_code(source: str) -> bytes:
-    machine = _machine()
-    module = llvm.parse_assembly(source)
-    module.triple, module.data_layout = _host()[0], str(machine.target_data)
-    module.verify()
-    tuning = llvm.create_pipeline_tuning_options(speed_level=1)
-    tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
-    builder = llvm.create_pass_builder(machine, tuning)
-    builder.getModulePassManager().run(module, builder)
-    return bytes(machine.emit_object(module))
 
 
 @functools.cache
@@ -62,20 +32,27 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max_workers=os.cpu_count(), thread_name_prefix="diffinv")
 
 
+def check(device: torch.device) -> None:
+    """Raise if no kernel can be made for this machine."""
+    with _compiling:
+        host()
+
+
 class CPUKernel:
-    def __init__(self, program: Program, dtype: torch.dtype) -> None:
+    def __init__(self, program: Program, dtype: torch.dtype, target: Target | None = None) -> None:
         self.program, self.dtype = program, dtype
         with _compiling:
-            triple = _host()[0]
-            self.lanes = _BLOCK_BYTES // dtype.itemsize
-            x86 = triple.startswith("x86_64")
-            source = LLVMPrinter(program, dtype == torch.float64, self.lanes, x86).module()
-            recipe = "\n".join([llvmlite.__version__, *_host(), source])
-            code = cached(recipe, lambda: _object_code(source))
-            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-            self._engine.finalize_object()
-            self._entry = _ENTRY(self._engine.get_function_address("kernel"))
+            target = target or host()
+            printer = LLVMPrinter(program, dtype == torch.float64, target)
+            self.lanes, source = printer.lanes, printer.module()
+            self.key = digest(target.recipe(source))
+            self.load(target.object_code(source), target)
+
+    def load(self, code: bytes, target: Target) -> None:
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target.machine())
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        self._entry = _ENTRY(self._engine.get_function_address("kernel"))
 
     def __call__(
         self,
@@ -87,29 +64,37 @@ class CPUKernel:
     ) -> None:
         """Run `count` scenarios, each of about so many `operations`."""
         blocks = -(-count // self.lanes)
-        worthwhile = 1 + int(count * operations / _OPERATIONS_WORTH_A_THREAD)
+        work = blocks * self.lanes * operations
+        worthwhile = 1 + int(work / _OPERATIONS_WORTH_A_THREAD)
         workers = max(1, min(torch.get_num_threads(), blocks, worthwhile))
-        words = [0, count, *(integers[name] for name in self.program.integers)]
-        scratch = []
+        arguments: list[Any] = [0, 0, count, *(integers[name] for name in self.program.integers)]
         for name, buffer in self.program.buffers.items():
             if buffer.layout == "scratch":
                 dtype = self.dtype if buffer.kind == "real" else torch.int32
                 size = scratch_rows[name] * self.lanes
-                scratch.append(torch.empty((workers, size), dtype=dtype, device="cpu"))
-                words += (scratch[-1].data_ptr(), self.lanes, size)
+                rows = torch.empty((workers, size), dtype=dtype, device="cpu")
+                arguments += (rows, self.lanes, size)
             else:
-                words += (buffers[name].data_ptr(), *strides(buffers[name], buffer.layout))
-        packed = (ctypes.c_int64 * len(words)).from_buffer(array.array("q", words))
-        helpers = [
-            _pool(os.getpid()).submit(self._entry, packed, worker, blocks)
-            for worker in range(1, workers)
-        ]
-        quota = 1 + int(_OPERATIONS_BETWEEN_INTERRUPTS / (operations * self.lanes))
+                arguments += (buffers[name], *strides(buffers[name], buffer.layout))
+        self.launch(arguments, workers, work > _OPERATIONS_WORTH_INTERRUPTING)
+
+    def launch(self, arguments: list[Any], workers: int, long: bool) -> None:
+        words = array.array("q", [x if isinstance(x, int) else x.data_ptr() for x in arguments])
+        packed = (ctypes.c_int64 * len(words)).from_buffer(words)
+        # Ctrl-C reaches only the main thread, and only in Python, so that one sits out a long run.
+        watching = long and threading.current_thread() is threading.main_thread()
+        helpers = []
         try:
-            while packed[0] < blocks:
-                self._entry(packed, 0, quota)
+            for worker in range(0 if watching else 1, workers):
+                helpers.append(_pool(os.getpid()).submit(self._help, packed, worker, arguments))
+            if not watching:
+                self._entry(packed, 0)
+                helpers = [helper for helper in helpers if not helper.cancel()]
+            while helpers and wait(helpers, timeout=0.2).not_done:  # Windows breaks no long wait
+                pass
         finally:
-            packed[0] = blocks  # after Ctrl-C the helpers must stop before the buffers go
-            for helper in helpers:
-                if not helper.cancel():
-                    helper.result()
+            packed[STOP] = 1
+
+    def _help(self, packed: Any, worker: int, arguments: list[Any]) -> None:
+        """It holds the arguments, whose memory must outlast it even after Ctrl-C."""
+        self._entry(packed, worker)

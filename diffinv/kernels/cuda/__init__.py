@@ -1,0 +1,1 @@
+"""Kernels for NVIDIA GPUs, through the NVRTC that PyTorch brings and the driver."""

@@ -1,0 +1,1 @@
+"""Kernels for the CPU: LLVM IR with a vector of scenarios for each value."""
