@@ -12,7 +12,7 @@ import torch
 import diffinv as di
 from diffinv.cli.main import main
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 # The command line, but for a rank that is killed as it saves its third piece, in the first attempt.
 DYING = """
 import os, signal, sys
