@@ -14,10 +14,11 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
+from diffinv.screening import liveness
 from diffinv.screening.cells import Array
 
-# After a restart one rank may have hours left while the others wait. A dead one is noticed at once.
-_PATIENCE = datetime.timedelta(days=7)
+# After a restart one rank may have hours left while the others wait; `liveness` notices a dead one.
+_WAIT = datetime.timedelta(days=7)
 
 
 @dataclass(frozen=True)
@@ -39,15 +40,10 @@ class Ranks:
             return [value]
         text = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
         longest = torch.tensor(len(text))
-        try:
-            dist.all_reduce(longest, dist.ReduceOp.MAX)
-            padded = torch.nn.functional.pad(text, (0, int(longest) - len(text)), value=ord(" "))
-            texts = [torch.empty_like(padded) for _ in range(self.size)]
-            dist.all_gather(texts, padded)
-        except RuntimeError as error:
-            raise ConnectionError(
-                "Another rank has stopped; repeat the command to resume."
-            ) from error
+        dist.all_reduce(longest, dist.ReduceOp.MAX)
+        padded = torch.nn.functional.pad(text, (0, int(longest) - len(text)), value=ord(" "))
+        texts = [torch.empty_like(padded) for _ in range(self.size)]
+        dist.all_gather(texts, padded)
         return [json.loads(each.numpy().tobytes()) for each in texts]
 
     def agree_on(self, job: str) -> None:
@@ -59,22 +55,25 @@ class Ranks:
 
 @contextlib.contextmanager
 def joined() -> Iterator[Ranks]:
-    """Join the process group, if there is one, and take this rank's GPU, if there is one."""
-    device = "cpu"
-    if torch.cuda.is_available():
-        device = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
-        torch.cuda.set_device(device)
+    """Join the process group, if there is one. Ranks exchange only small values, on the host."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
-        yield Ranks(device=device)
+        yield Ranks()
         return
     from torch.distributed import PrefixStore, rendezvous  # type: ignore[attr-defined]
 
-    # A store that outlives a restart still holds the addresses of the ranks that died.
-    store, rank, size = next(rendezvous("env://", timeout=datetime.timedelta(minutes=30)))
-    store = PrefixStore(f"diffinv/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
-    backend = "gloo" if device == "cpu" else "cpu:gloo,cuda:nccl"
-    dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=_PATIENCE)
     try:
-        yield Ranks(rank, size, device)
-    finally:
-        dist.destroy_process_group()
+        patience = datetime.timedelta(seconds=liveness.patience())
+        store, rank, size = next(rendezvous("env://", timeout=patience))
+        store = PrefixStore("diffinv", store)
+        store = PrefixStore(liveness.meet(store, rank, size), store)
+        with liveness.watched(store, rank, size):
+            dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=_WAIT)
+            try:
+                yield Ranks(rank, size)
+            finally:
+                dist.destroy_process_group()
+    except RuntimeError as error:
+        # Gloo's errors have no class of their own.
+        if isinstance(error, dist.DistError) or "gloo" in str(error).lower():
+            raise ConnectionError(liveness.STOPPED) from error
+        raise
