@@ -7,6 +7,7 @@ import hashlib
 import json
 import math
 import os
+import time
 import uuid
 from collections.abc import Iterable, Iterator
 from importlib import metadata
@@ -16,6 +17,9 @@ from typing import Any, TypeAlias
 import diffinv
 
 PathLike: TypeAlias = "str | os.PathLike[str]"
+_OPEN_FILES_ARE_LOCKED = os.name == "nt"
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0)  # seconds
+_CLOSE_IT = "If another program has it open, close it and repeat the command"
 
 
 @contextlib.contextmanager
@@ -28,12 +32,24 @@ def replacing(path: Path, scratch: Path | None = None) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        os.replace(temporary, path)
+        _rename(temporary, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def _rename(temporary: Path, path: Path) -> None:
+    """Windows renames no file that is open, and its virus scanner opens each new one briefly."""
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            return os.replace(temporary, path)
+        time.sleep(pause)
+    try:
+        os.replace(temporary, path)
+    except PermissionError as error:
+        raise PermissionError(error.errno, f"{error.strerror or error}. {_CLOSE_IT}") from error
 
 
 def write_whole(path: Path, content: bytes, scratch: Path | None = None) -> None:
@@ -47,6 +63,11 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
     for output in filter(None, outputs):
         if output.exists() and not output.is_file():
             raise ValueError(f"{output} is a folder or a device; name a file to write.")
+        if _OPEN_FILES_ARE_LOCKED and output.exists():
+            try:
+                output.open("rb+").close()
+            except PermissionError:
+                raise ValueError(f"{output} is locked or read-only. {_CLOSE_IT}.") from None
         for other, role in taken:
             both = output.exists() and other.exists()
             if output.samefile(other) if both else output.resolve() == other.resolve():

@@ -37,7 +37,7 @@ class Work:
                 "The input, settings or version changed since the last run; starting over."
             )
             for path in stale:
-                shutil.rmtree(path)
+                shutil.rmtree(path, ignore_errors=True)
         self.folder.mkdir(exist_ok=True)
 
     def put(self, name: str, content: bytes) -> None:
@@ -51,7 +51,8 @@ class Work:
         return stored[32:] if stored[:32] == self._checksum(name, stored[32:]) else None
 
     def close(self) -> None:
-        shutil.rmtree(self.folder)
+        # On Windows another program may hold a piece open, which is no reason to fail a done job.
+        shutil.rmtree(self.folder, ignore_errors=True)
         with contextlib.suppress(OSError):  # it may hold files of the user's own
             self.root.rmdir()
 
