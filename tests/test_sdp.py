@@ -361,6 +361,16 @@ def test_bad_modules(arguments, message):
         di.SDPProjection(**arguments)
 
 
+@pytest.mark.parametrize("has_cuda", [False, True])
+def test_moreau_takes_a_gpu_if_it_can_and_says_so_if_not(has_cuda, monkeypatch, caplog):
+    monkeypatch.setattr(pytest.importorskip("moreau"), "device_available", lambda _: has_cuda)
+    monkeypatch.setattr(layer, "_moreau_has_cuda", layer._moreau_has_cuda.__wrapped__)
+    gpu, cpu = torch.device("cuda:1"), torch.device("cpu")
+    assert layer.device_for("MOREAU", gpu) == (gpu if has_cuda else cpu)
+    assert ("pip install 'moreau[cuda" in caplog.text) != has_cuda
+    assert layer.device_for("CLARABEL", gpu) == cpu
+
+
 def test_a_solver_that_is_not_installed(monkeypatch):
     monkeypatch.setitem(layer._PACKAGES, "CUCLARABEL", "no_such_package")
     with pytest.raises(ValueError, match="needs the package no_such_package"):

@@ -9,6 +9,7 @@ import contextlib
 import copy
 import functools
 import importlib.util
+import logging
 import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -21,6 +22,7 @@ from torch import Tensor
 
 from diffinv.projection.solver import PolishedClarabel
 
+logger = logging.getLogger("diffinv")
 _PACKAGES = {"MOREAU": "moreau", "CUCLARABEL": "juliacall"}
 _TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
 _RESERVED = ("inverter", "target", "weights")
@@ -58,7 +60,7 @@ class Layer:
         """W, NaN where the solver failed. Each tensor is float64, with one batch dimension."""
         if not len(terms):
             return terms[:, :1, :3].expand(0, 3, 3) + sum(value.sum() for value in values)
-        with _lock:
+        with _lock, torch.cuda.device_of(terms):  # the solvers take the current GPU
             (found,) = self.layer(terms, *values, *([rho] if self.trace else []))
             if self.solver == "CLARABEL":
                 return found  # type: ignore[no-any-return]
@@ -85,6 +87,27 @@ def _all_cones_as_constraints() -> Iterator[None]:
         yield
     finally:
         MOREAU.DIR_CONE_KINDS = kinds
+
+
+def device_for(solver: str, device: torch.device) -> torch.device:
+    """Where a solver runs, for tensors on `device`."""
+    if solver == "CUCLARABEL" or device.type == "cpu":
+        return device
+    on_gpu = solver == "MOREAU" and device.type == "cuda" and _moreau_has_cuda()
+    return device if on_gpu else torch.device("cpu")
+
+
+@functools.cache
+def _moreau_has_cuda() -> bool:
+    if importlib.import_module("moreau").device_available("cuda"):
+        return True
+    major = (torch.version.cuda or "13").partition(".")[0]
+    logger.warning(
+        "Moreau has no GPU back end here, so the SDP is solved on the CPU. For the GPU, on Python "
+        "3.12 or later: pip install 'moreau[cuda%s]'",
+        major,
+    )
+    return False
 
 
 def _back_end(solver: str) -> dict[str, Any]:

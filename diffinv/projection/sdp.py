@@ -182,8 +182,9 @@ def _first_entry(value: Any, own_shape: tuple[int, ...]) -> Any:
 
 
 def _workplace(batch: Batch, solver: str) -> Batch:
-    device = torch.device("cpu") if solver == "CLARABEL" else batch.device
-    return dataclasses.replace(batch, dtype=torch.float64, device=device)
+    from diffinv.projection.layer import device_for
+
+    return dataclasses.replace(batch, dtype=torch.float64, device=device_for(solver, batch.device))
 
 
 def _column(work: Batch, value: Value, own_shape: tuple[int, ...] = ()) -> Tensor:
