@@ -106,7 +106,10 @@ class Identified:
         scale = errors.clamp(min=torch.finfo(errors.dtype).tiny ** 0.5)
         sizes, axes = torch.linalg.eigh(self.covariance / scale[..., None] / scale[..., None, :])
         shape = (as_count("count", count), *errors.shape, 1)
-        noise = torch.randn(shape, generator=generator, dtype=errors.dtype, device=errors.device)
+        device = errors.device if generator is None else generator.device
+        noise = torch.randn(shape, generator=generator, dtype=errors.dtype, device=device).to(
+            errors
+        )
         offsets = errors * ((axes * sizes.clamp(min=0).sqrt()[..., None, :]) @ noise)[..., 0]
         return {name: (getattr(self, name) + offsets[..., i]).abs() for i, name in enumerate(NAMES)}
 
