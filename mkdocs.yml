@@ -22,6 +22,7 @@ plugins:
             members_order: source
 nav:
   - index.md
+  - installation.md
   - Tutorials:
       - tutorials/tune.md
       - tutorials/layer.md

@@ -42,7 +42,7 @@ class Display:
         leads: bool = True,
     ) -> None:
         self.as_json, self.leads = arguments.json, leads
-        self.plot: Path | None = arguments.plot
+        self.plot: Path | None = getattr(arguments, "plot", None)
         if self.plot and self.plot.suffix.lower() not in _PLOT_FORMATS:
             raise ValueError(f"--plot must end in {', '.join(_PLOT_FORMATS)}; got {self.plot}.")
         check_outputs([*outputs, self.plot], inputs)

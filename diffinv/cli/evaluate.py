@@ -7,6 +7,7 @@ import contextlib
 import functools
 from typing import Any
 
+from diffinv.cli.device import place
 from diffinv.cli.display import Display
 from diffinv.cli.inputs import input_files, source_of
 from diffinv.files.storage import write_whole
@@ -23,6 +24,7 @@ def run(arguments: argparse.Namespace) -> bool:
     with joined() as ranks:
         outputs = [output, record_path(output), arguments.report]
         display = Display(arguments, outputs, input_files(arguments, source), ranks.leads)
+        ranks = place(arguments.device, source, size, display, ranks)
 
         def finish(summary: Summary, record: dict[str, Any]) -> None:
             bar.close()
@@ -38,7 +40,9 @@ def run(arguments: argparse.Namespace) -> bool:
                     page = report.page(summary, source, record)
                     write_whole(arguments.report, page.encode(errors="replace"))
                     display.say(f"Wrote the report to {arguments.report}.")
-            display.finish({"output": str(output), "summary": summary.as_json()})
+            display.finish(
+                {"output": str(output), "device": ranks.device, "summary": summary.as_json()}
+            )
 
         with contextlib.ExitStack() as bar:
             progress = bar.enter_context(display.progress("Evaluating", source.table.length))

@@ -96,6 +96,11 @@ def _reading(parser: _Parser) -> None:
     add("--sheet", metavar="NAME", help="of a workbook")
 
 
+def _device(parser: _Parser, auto: str = "the faster one") -> None:
+    about = f"auto, cpu, cuda or cuda:N (default: auto, which is {auto})"
+    parser.add_argument("--device", type=str.lower, default="auto", metavar="NAME", help=about)
+
+
 def _scenarios(parser: _Parser, horizon: bool = True) -> None:
     add = parser.add_argument
     add("source", type=Path, metavar="FILE", help="a TOML config, or a CSV, Excel or Parquet table")
@@ -150,12 +155,14 @@ def parser() -> _Parser:
 
     sub = command("simulate", "simulate the scenarios of a config")
     _scenarios(sub)
+    _device(sub)
     output(sub, "write the trajectories, as .csv or .parquet")
     about = "steps from one written sample to the next (default: 10)"
     sub.add_argument("--save-every", type=int, default=10, metavar="N", help=about)
 
     sub = command("tune", "find the gains that track best within a peak current")
     _scenarios(sub)
+    _device(sub)
     output(sub, "gains as .json, or the tuned table (default: NAME.gains.json or NAME.tuned.csv)")
     sub.add_argument("--peak-limit", type=float, metavar="X", help="per unit (default: 1.01)")
     sub.add_argument("--max-iterations", type=int, metavar="N")
@@ -164,6 +171,7 @@ def parser() -> _Parser:
 
     sub = command("evaluate", "screen a table of scenarios, or a config's sweep")
     _scenarios(sub)
+    _device(sub)
     output(sub, "the results, as .csv or .parquet", required=True)
     sub.add_argument("--report", type=Path, metavar="HTML", help="write a page with plots")
     sub.add_argument("--chunk-size", type=int, metavar="N", help="rows at once (default: 32768)")
@@ -177,13 +185,18 @@ def parser() -> _Parser:
     about = "the grid's, in hertz (default: 60)"
     sub.add_argument("--frequency", type=float, default=60.0, metavar="HZ", help=about)
     _reading(sub)
+
+    sub = command("doctor", "check and time each engine on this machine", plot=False)
+    _device(sub, auto="every one")
     return top
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
+            # Windows would give a file or a pipe its old code page, which loses users' names.
+            keep = stream.isatty() or "PYTHONIOENCODING" in os.environ
+            stream.reconfigure(encoding=None if keep else "utf-8", errors="replace")
     if "LOCAL_RANK" in os.environ:  # or each rank's polars would start a thread for every core
         os.environ.setdefault("POLARS_MAX_THREADS", os.environ.get("OMP_NUM_THREADS", "1"))
     handler = logging.StreamHandler()

@@ -11,12 +11,14 @@ import numpy as np
 import polars as pl
 
 import diffinv
+from diffinv.cli.device import place
 from diffinv.cli.display import Display
 from diffinv.cli.inputs import faults_of, input_files, source_of
 from diffinv.files.storage import versions
 from diffinv.screening.cases import Builder, Case
 from diffinv.screening.evaluate import renamed, results_of
 from diffinv.screening.output import check_format, write_table
+from diffinv.screening.ranks import Ranks
 from diffinv.screening.summary import PLACE, Summary
 from diffinv.values import as_count
 
@@ -32,10 +34,11 @@ def run(arguments: argparse.Namespace) -> bool:
     if output:
         check_format(output, pl.Schema())
     source.check_fits_in_memory("simulate")
+    device = place(arguments.device, source, _CHUNK, display, Ranks()).device
     summary, names, parts = Summary(table.length, table.place), renamed(table.schema), []
     with display.progress("Simulating", table.length) as progress:
         for span in table.spans(_CHUNK):
-            builder = source.builder(chunk := span.load())
+            builder = source.builder(chunk := span.load(), device)
             results = results_of(builder)
             faults_of(source, builder)
             parts.append(source.echoed(chunk.frame).rename(names).hstack(results))
@@ -43,14 +46,14 @@ def run(arguments: argparse.Namespace) -> bool:
             progress(span.stop)
     display.summary(summary)
     if output or display.plot:
-        builder = source.builder(table.whole())
+        builder = source.builder(table.whole(), device)
         if output:
             write_table(output, _trajectories(builder, stride, table.place))
             display.say(f"Wrote the trajectories to {output}.")
         _draw(display, builder)
     if display.as_json:
         rows = [row for part in parts for row in part.to_dicts()]
-        record = {"versions": versions(), "settings": source.record()}
+        record = {"versions": versions(), "device": device, "settings": source.record()}
         display.finish(record | {"summary": summary.as_json(), "scenarios": rows})
     return summary.all_ok
 
@@ -64,7 +67,7 @@ def _trajectories(builder: Builder, stride: int, place: str) -> Iterator[pl.Data
         run = case.simulate(stride)
         series = (run.t, *run.current.unbind(-1), *run.voltage.unbind(-1), run.p, run.q, run.v2)
         places = builder.cells.chunk.places[case.index].repeat(len(run.t))
-        flat = (x.expand_as(run.p).reshape(-1).numpy() for x in series)
+        flat = (x.expand_as(run.p).reshape(-1).cpu().numpy() for x in series)
         return pl.DataFrame({place: places, **dict(zip(names, flat, strict=True))})
 
     for case in list(builder.each(lambda case: case)):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import diffinv
+from diffinv.cli.device import place
 from diffinv.cli.display import Display
 from diffinv.cli.inputs import faults_of, input_files, source_of
 from diffinv.files.gains import encoded
@@ -46,6 +47,7 @@ def run(arguments: argparse.Namespace) -> bool:
     with joined() as ranks:
         outputs = [output] if as_gains else [output, record_path(output)]
         display = Display(arguments, outputs, input_files(arguments, source), ranks.leads)
+        ranks = place(arguments.device, source, source.table.length // ranks.size, display, ranks)
         record = {"format": FORMAT, "version": VERSION, "versions": versions(), "tune": options}
         record |= source.record()
         builder, cases = tuning.groups_of(source, ranks)
@@ -82,7 +84,9 @@ def run(arguments: argparse.Namespace) -> bool:
                 *(functools.partial(_draw, o, options["peak_limit"]) for o in outcomes[:9])
             )
         feasible = all(outcome.tuned.feasible for outcome in outcomes)
-        display.finish({"output": str(output), "feasible": feasible} | results)
+        display.finish(
+            {"output": str(output), "device": ranks.device, "feasible": feasible} | results
+        )
     return not ranks.leads or (feasible and not faults)
 
 
