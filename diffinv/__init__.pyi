@@ -51,3 +51,5 @@ from .tuning.result import Tuned as Tuned
 from .tuning.tune import tune as tune
 
 __version__: str
+from .controllers.firmware import Firmware as Firmware
+from .simulation.state import State as State

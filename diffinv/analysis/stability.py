@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from diffinv.controllers.base import Controller
+from diffinv.controllers.firmware import Firmware
 from diffinv.model.phasor import safe_divide
 from diffinv.model.plant import Plant
 from diffinv.model.setpoints import Setpoints, Step
@@ -45,7 +46,8 @@ def small_signal(
     """Linearise any closed loop, by autograd, where it rests on the step's last setpoint.
 
     It finds instabilities too slow to show in a simulation. For a sampled controller the
-    eigenvalues are the logarithms of those of one period, divided by the period.
+    eigenvalues are the logarithms of those of one period, divided by the period; a state
+    that each update overwrites shows as a very fast one. `Firmware`'s noise is left out.
 
     Args:
         inverter: The inverter, on its undisturbed grid.
@@ -62,14 +64,10 @@ def small_signal(
     part, chosen = sound_part(problem)
     rest = Rest(part)
     x, found = rest.solve()
-    matrix = jacobian(rest.rates, x)
-    if rest.period is not None:
-        matrix = jacobian(rest.updated, x) @ torch.linalg.matrix_exp(matrix * rest.period)
+    matrix, period = _linearised(rest, x)
     found = found & matrix.isfinite().all(-1).all(-1)
-    values, chosen = torch.linalg.eigvals(matrix[found]), chosen[found]
-    if rest.period is not None:  # a state that each update overwrites has the multiplier zero
-        floor = torch.finfo(matrix.dtype).eps
-        values = torch.log(torch.where(values.abs() > floor, values, floor)) / rest.period
+    matrix, chosen = matrix[found], chosen[found]
+    values = torch.linalg.eigvals(matrix) if period is None else _sampled_poles(matrix, period)
     values = values.gather(-1, values.real.argsort(dim=-1, descending=True, stable=True))
 
     batch = problem.batch
@@ -87,3 +85,31 @@ def small_signal(
         placed(torch.ones_like(chosen, dtype=torch.bool), False),
         tuple(problem.loop.names),
     )
+
+
+def _linearised(rest: Rest, x: Tensor) -> tuple[Tensor, float | None]:
+    """The Jacobian of the rates; or, with its period, that of a sampled loop's map."""
+    slopes = jacobian(rest.rates, x)
+    if rest.period is None:
+        return slopes, None
+    flow, controller = torch.linalg.matrix_exp(slopes * rest.period), rest.loop.controller
+    matrix = flow @ jacobian(rest.updated, x)
+    idle = controller.periods_between_updates() - 1 if isinstance(controller, Firmware) else 0
+    if idle:
+        waiting = x + x.new_tensor([name == "countdown.0" for name in rest.loop.names])
+        matrix = torch.linalg.matrix_power(flow @ jacobian(rest.updated, waiting), idle) @ matrix
+    return matrix, rest.period * (1 + idle)
+
+
+def _sampled_poles(matrix: Tensor, period: float) -> Tensor:
+    # States that nothing reads or nothing writes have the multiplier zero. They are set aside,
+    # because repeated eigenvalues would spoil the gradient of the others.
+    size, floor = matrix.shape[-1], torch.finfo(matrix.dtype).eps
+    while len(matrix):
+        used = (matrix != 0).any(0)
+        live = used.any(0) & used.any(1)
+        if live.all():
+            break
+        matrix = matrix[:, live][:, :, live]
+    values = torch.nn.functional.pad(torch.linalg.eigvals(matrix), (0, size - matrix.shape[-1]))
+    return torch.log(torch.where(values.abs() > floor, values, floor)) / period

@@ -48,7 +48,7 @@ class OnlineGradient(Controller):
         return 0.0, 0.0
 
     def update(self, state: Phasor, signals: Signals) -> Phasor:
-        branch = signals.inverter.branch(signals.grid_state.alive())
+        branch = signals.branch
         units = PerUnit.of(signals.mode, branch)
         quadratic, x = units.map, signals.current / units.rotation
         miss = (quadratic(x) - units.from_si(signals.reference.setpoint)) * self.step_size

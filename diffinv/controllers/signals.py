@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import copy
-import math
-from collections.abc import Mapping
 from functools import cached_property
+from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 
-from diffinv.model.circuit import MODES, GridState, base, power
+from diffinv.model.circuit import MODES, Branch, GridState, Sensors, base, power
 from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant
 
@@ -48,24 +46,29 @@ class Reference(Outputs):
     for a raw setpoint that no current can deliver.
     """
 
-    def __init__(self, mode: str, segment: Mapping[str, Tensor], drift: Phasor | None) -> None:
-        self._segment, self._drift = segment, drift
-        self.setpoint = Phasor(segment["first"], segment["second"])
-        self.__dict__.update(zip(MODES[mode], self.setpoint, strict=True))
+    setpoint: Phasor
 
-    def _phasor(self, name: str) -> Phasor:
-        parts = [self._segment[f"{name}_{axis}"] for axis in "dq"]
-        if "exists" in self._segment:
-            parts = [torch.where(self._segment["exists"] > 0, part, math.nan) for part in parts]
-        return Phasor(*parts) if self._drift is None else Phasor(*parts) * self._drift
+    @property
+    def resting(self) -> tuple[Phasor, Phasor]:
+        """The voltage and the current in some frame of their own, and never NaN."""
+        raise NotImplementedError
 
-    @cached_property
-    def current(self) -> Phasor:  # type: ignore[override]
-        return self._phasor("current")
 
-    @cached_property
-    def voltage(self) -> Phasor:  # type: ignore[override]
-        return self._phasor("voltage")
+class Processor(NamedTuple):
+    """How a controller under `Firmware` is run.
+
+    Attributes:
+        period: Seconds from one sample to the next.
+        delay: Periods until a new command takes effect.
+        v_max: The ceiling on |V| in volts RMS, if there is one.
+        pending: The `delay` commands that come before the new one, starting with that of this
+            period.
+    """
+
+    period: float
+    delay: int
+    v_max: Tensor | None
+    pending: tuple[Phasor, ...]
 
 
 class Signals(Outputs):
@@ -75,34 +78,23 @@ class Signals(Outputs):
     E + j0. `voltage`, `p`, `q` and `v2` depend on what the controller commands, so its `voltage`
     method cannot read them.
 
+    An ideal controller is also told the `world`. Under `Firmware` there is no `world`, and every
+    signal is worked out from the `sensors` and the filter's data.
+
     Attributes:
         current: The inverter's current, in A.
         reference: The operating point asked for.
-        inverter: The inverter as the controller believes it to be; its fields are tensors.
+        inverter: The inverter as the controller believes it to be; its fields are tensors. Under
+            `Firmware` it is the filter alone.
         mode: "PQ", "PV2" or "QV2".
+        processor: Under `Firmware` a `Processor`, and otherwise None.
     """
 
-    def __init__(
-        self,
-        inverter: Plant,
-        mode: str,
-        plant_state: tuple[Phasor, ...],
-        segment: Mapping[str, Tensor],
-        elapsed: Tensor,
-    ) -> None:
-        self.inverter, self.mode, self.current = inverter, mode, plant_state[0]
-        self._plant_state, self._segment, self._elapsed = plant_state, segment, elapsed
-        self.applied: Phasor | None = None
-        magnitude, angle, drift = segment.get("magnitude"), segment.get("angle"), None
-        if "slope" in segment:
-            magnitude = segment["magnitude"] + segment["slope"] * elapsed
-        if "speed" in segment:
-            turned = (segment["speed"] + segment["acceleration"] * elapsed / 2) * elapsed
-            angle = segment["angle"] + turned
-            drift = Phasor.polar(1.0, turned) if "follows_grid" in segment else None
-        direction = None if angle is None else Phasor.polar(1.0, angle)
-        self.grid_state = GridState(magnitude, direction, segment.get("R"), segment.get("L"))
-        self.reference = Reference(mode, segment, drift)
+    inverter: Plant
+    mode: str
+    reference: Reference
+    applied: Phasor | None = None
+    processor: Processor | None = None
 
     @property
     def voltage(self) -> Phasor:  # type: ignore[override]
@@ -110,40 +102,71 @@ class Signals(Outputs):
         if self.applied is None:
             raise ValueError(
                 "A controller's voltage() cannot read signals.voltage, p, q or v2, which depend on "
-                "its own result. Filter them into a state in rates(), and read that state."
+                "its own result, and neither the terminal's voltage behind an L filter. Filter "
+                "them into a state in rates() and read that state, or run it under Firmware."
             )
         return self.applied
 
     @property
     def t(self) -> Tensor:
         """The time, in s."""
-        return self._segment["start"] + self._elapsed
-
-    @cached_property
-    def _terminal(self) -> tuple[Phasor, Tensor, Tensor]:
-        return self.inverter.terminal(self._plant_state, self.grid_state)
+        raise NotImplementedError
 
     @property
-    def grid_voltage(self) -> Phasor:
-        """The voltage beyond the inverter's inductor, in V: the grid's, or an LCL's capacitor's."""
-        return Phasor(*(part.expand_as(self.current.d) for part in self._terminal[0]))
+    def sensors(self) -> Sensors:
+        """What the inverter measures: `current`, `terminal_voltage` and `filter_voltage`."""
+        raise NotImplementedError
+
+    @property
+    def world(self) -> GridState:
+        """The true state of the grid. Under `Firmware`, reading it is an error."""
+        raise NotImplementedError
+
+    @property
+    def grid_state(self) -> GridState:
+        return self.world
 
     @property
     def grid_speed(self) -> Tensor:
-        """The grid's angular frequency less the nominal one, in rad/s."""
-        if "speed" not in self._segment:
-            return torch.zeros_like(self.current.d)
-        return self._segment["speed"] + self._segment["acceleration"] * self._elapsed
+        """The grid's angular frequency less the nominal one, in rad/s.
+
+        Under `Firmware` it is a phase-locked loop's estimate.
+        """
+        raise NotImplementedError
+
+    @property
+    def branch(self) -> Branch:
+        """The circuit at rest, V = source + Z·I, as the controller knows it just now."""
+        raise NotImplementedError
+
+    @property
+    def _far_end(self) -> tuple[Phasor, Tensor, Tensor]:
+        """The voltage beyond the inverter's inductor, and that inductor's R and L."""
+        raise NotImplementedError
+
+    @property
+    def grid_voltage(self) -> Phasor:
+        """The voltage beyond the inverter's inductor, in V.
+
+        That is an LCL's capacitor's. Behind an L filter it is the source's for an ideal
+        controller, and the terminal's under `Firmware`.
+        """
+        return Phasor(*(part.expand_as(self.current.d) for part in self._far_end[0]))
 
     @property
     def inductance(self) -> Tensor:
         """L in L·dI/dt = V − `holding_voltage`, in H."""
-        return self._terminal[2]
+        return self._far_end[2]
+
+    @property
+    def impedance(self) -> Phasor:
+        """Z in `holding_voltage` = `grid_voltage` + Z·I, in Ω."""
+        return Phasor(self._far_end[1], self.inverter.omega * self.inductance)
 
     @cached_property
     def holding_voltage(self) -> Phasor:
         """The voltage at which the current would stand still, in V."""
-        return self.inverter.holding_voltage(self.current, *self._terminal)
+        return self.inverter.holding_voltage(self.current, *self._far_end)
 
     @property
     def reference_drop(self) -> Phasor:
@@ -151,14 +174,11 @@ class Signals(Outputs):
 
         It is zero for a raw setpoint that no current can deliver.
         """
-        voltage, current = (
-            Phasor(self._segment[f"{name}_d"], self._segment[f"{name}_q"])
-            for name in ("voltage", "current")
-        )
-        far_end = self.inverter.holding_voltage(-current, voltage, *self._terminal[1:])
+        voltage, current = self.reference.resting
+        far_end = voltage - self.impedance * current
         return (voltage - far_end) * far_end.conj() / far_end.abs().clamp(min=1e-12)
 
-    def with_power(self, power: tuple[Tensor, Tensor]) -> Signals:
+    def with_power(self, power: tuple[Tensor, Tensor]) -> Self:
         """A copy in which `p` and `q` are those given, for a wrapper to hand on."""
         shown = copy.copy(self)
         shown.__dict__.pop("error", None)

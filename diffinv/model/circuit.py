@@ -60,25 +60,48 @@ class Branch(NamedTuple):
 
 
 class GridState(NamedTuple):
-    """The grid at one instant. None stands for no change from nominal, and costs nothing."""
+    """The world beyond the terminal at one instant, which no inverter can measure.
+
+    None stands for no change from nominal, and costs nothing.
+    """
 
     magnitude: Tensor | None = None  # per unit of E
     direction: Phasor | None = None  # of unit length
     R: Tensor | None = None  # added, Ω
     L: Tensor | None = None  # added, H
+    negative: Phasor | None = None  # what the negative sequence adds just now, per unit of E
+    speed: Tensor | None = None  # the angular frequency less the nominal one, rad/s
 
     def voltage(self, E: Tensor) -> Phasor:
         size = E if self.magnitude is None else E * self.magnitude
-        return Phasor(size, size.new_zeros(())) if self.direction is None else self.direction * size
+        along = (
+            Phasor(size, size.new_zeros(())) if self.direction is None else self.direction * size
+        )
+        return along if self.negative is None else along + self.negative * E
 
     def alive(self) -> GridState:
-        """With a trace of voltage left, because with none the region has no interior."""
+        """The positive sequence, with a trace left because with none the region has no interior."""
         if self.magnitude is None:
             return self
-        return self._replace(magnitude=self.magnitude.clamp(min=1e-3))
+        return self._replace(magnitude=self.magnitude.clamp(min=1e-3), negative=None)
 
     def in_series(self, R: Tensor, L: Tensor) -> tuple[Tensor, Tensor]:
         return R if self.R is None else R + self.R, L if self.L is None else L + self.L
 
 
 NOMINAL = GridState()
+
+
+class Sensors(NamedTuple):
+    """All that a real inverter measures, as RMS phasors in the nominal frame.
+
+    Attributes:
+        current: The inverter's own, in A.
+        terminal_voltage: Where the filter meets the grid, in V.
+        filter_voltage: At the far end of the inverter's own inductor, in V: across an LCL's
+            capacitor and its damping, and otherwise the terminal's.
+    """
+
+    current: Phasor
+    terminal_voltage: Phasor
+    filter_voltage: Phasor

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +11,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffinv.model.replay import Replay
 from diffinv.values import Value, as_value, check_below, common_shape
 
 # An event is smooth in pieces. Given its sizes, the piece in force and the time since that
 # began, a profile returns what the event changes: `magnitude` (per unit) and its `slope`;
-# `angle` (rad), its `speed` and `acceleration`; added `R` and `L`.
+# `angle` (rad), its `speed` and `acceleration`; added `R` and `L`; and the negative sequence's
+# phasor, per unit, as `negative_d`, `negative_q` and their `negative_slope_d` and `_q`.
 Profile = Callable[[Mapping[str, Tensor], Tensor, Tensor], dict[str, Tensor]]
+
+# Bollen's classes of sag. Of the voltage lost, the share that the positive sequence loses, and
+# the share that appears as a negative one. With three wires, the zero sequence drives no current.
+SAG_KINDS = {
+    "A": (1, 0),
+    "B": (1 / 3, -1 / 3),
+    "C": (1 / 2, 1 / 2),
+    "D": (1 / 2, -1 / 2),
+    "E": (2 / 3, 1 / 3),
+    "F": (2 / 3, -1 / 3),
+    "G": (2 / 3, 1 / 3),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,20 +55,42 @@ class Grid:
     def __post_init__(self) -> None:
         if sum(event.samples is not None for event in self.events) > 1:
             raise ValueError("A grid can replay one recording at a time; got two.")
+        profiles = [event.profile for event in self.events]
+        if _unbalanced_sag in profiles and any(
+            isinstance(profile, Replay) and profile.negative is not None for profile in profiles
+        ):
+            raise ValueError(
+                'A recording with a negative sequence can take only sags of kind "A" on top of it.'
+            )
         common_shape(self.sizes() | self.timing())
 
     def __add__(self, other: Grid) -> Grid:
         return Grid(self.events + other.events) if isinstance(other, Grid) else NotImplemented
 
     @classmethod
-    def sag(cls, voltage: Value, at: Value, duration: Value | None = None) -> Grid:
+    def sag(
+        cls,
+        voltage: Value,
+        at: Value,
+        duration: Value | None = None,
+        kind: str | Sequence[str] | np.ndarray[Any, Any] = "A",
+    ) -> Grid:
         """The voltage steps to `voltage` per unit of E, and back. Above 1 it is a swell.
 
-        Times are in seconds. Without a duration, the change lasts.
+        Args:
+            voltage: What is left in the faulted phases; for kind C, between them.
+            at: In seconds. Phase a peaks at t = 0, so this also sets the point on the wave.
+            duration: In seconds. Without one, the change lasts.
+            kind: One of Bollen's classes, or one for each scenario. "A" is three-phase; "B" is
+                phase a to ground; "C" is b to c; "E" is b and c to ground. "D" and "F" are C
+                and E through a Dy transformer, and "G" is E through two.
         """
         size = as_value("voltage", voltage, "per unit of E", "zero or positive")
         _refuse_volts(size)
-        return cls((Event("sag", _sag, {"voltage": size}, _timing(at, duration)),))
+        if isinstance(kind, str) and kind == "A":
+            return cls((Event("sag", _sag, {"voltage": size}, _timing(at, duration)),))
+        sizes = {"voltage": size} | _shares(kind)
+        return cls((Event("sag", _unbalanced_sag, sizes, _timing(at, duration)),))
 
     @classmethod
     def phase_jump(cls, degrees: Value, at: Value) -> Grid:
@@ -84,32 +120,43 @@ class Grid:
         return cls((Event("impedance_change", _impedance, sizes, _timing(at, duration)),))
 
     @classmethod
-    def recorded(cls, t: Value, voltage: Value, frequency_offset: Value, at: Value = 0.0) -> Grid:
+    def recorded(
+        cls,
+        t: Value,
+        voltage: Value,
+        frequency_offset: Value,
+        at: Value = 0.0,
+        *,
+        negative: Value | None = None,
+        angle: Value | None = None,
+    ) -> Grid:
         """Replay samples, joined by straight lines; after the last one its values hold.
 
         Args:
             t: Increasing times in seconds, shape (N,). The first is replayed at `at`.
-            voltage: Per unit of E, shape (N,).
+            voltage: The positive sequence's size, per unit of E, shape (N,).
             frequency_offset: The departure from the inverter's `frequency`, in hertz, shape (N,).
             at: When the replay starts, in seconds.
+            negative: The negative sequence's phasor for phase a, per unit of E and against the
+                positive sequence's own angle, shape (N, 2).
+            angle: The positive sequence's angle against the nominal frame, in radians and
+                unwrapped, shape (N,). It is replayed from its first value on, in place of the
+                integral of `frequency_offset`, which then serves only after the last sample.
         """
-        columns = (
-            as_value("t", t, "seconds"),
-            as_value("voltage", voltage, "per unit of E", "zero or positive"),
-            as_value("frequency_offset", frequency_offset, "hertz"),
-        )
-        times, size, offset = (torch.as_tensor(c, dtype=torch.float64).cpu() for c in columns)
-        if times.dim() != 1 or len(times) < 2 or not times.shape == size.shape == offset.shape:
-            shapes = ", ".join(str(tuple(c.shape)) for c in (times, size, offset))
-            raise ValueError(
-                f"A recording needs three columns of one shape (N ≥ 2,); got {shapes}."
-            )
+        size = as_value("voltage", voltage, "per unit of E", "zero or positive")
         _refuse_volts(size)
-        times = times.detach() - times[0].detach()
-        if (stalls := times.diff() <= 0).any():
-            raise ValueError(f"t must increase; sample {int(stalls.nonzero()[0]) + 1} does not.")
-        replay = _Replay(times, size, offset)
-        return cls((Event("recorded", replay, {}, _timing(at, None), times.numpy()),))
+        replay = Replay.checked(t, size, frequency_offset, negative, angle)
+        return cls((Event("recorded", replay, {}, _timing(at, None), replay.t.numpy()),))
+
+    def recorded_until(self) -> float:
+        """When the last sample of a recording is replayed, in seconds; 0 with no recording."""
+        ends = [
+            float(torch.as_tensor(event.timing["at"], dtype=torch.float64).detach().max())
+            + float(event.samples[-1])
+            for event in self.events
+            if event.samples is not None
+        ]
+        return max(ends, default=0.0)
 
     def sizes(self) -> dict[str, Value]:
         return {
@@ -127,17 +174,26 @@ class Grid:
 
 
 def combine(profiles: list[dict[str, Tensor]]) -> dict[str, Tensor]:
-    """The joint effect of several events. Only a recording has a slope, and there is one."""
+    """The joint effect of several events. Only a recording has slopes, and there is one."""
     joint: dict[str, Tensor] = {}
     for profile in sorted(profiles, key=lambda profile: "slope" not in profile):
-        for name, value in profile.items():
-            if name not in joint:
-                joint[name] = value
-            elif name == "magnitude":
-                joint |= {key: joint[key] * value for key in ("magnitude", "slope") if key in joint}
-            else:
-                joint[name] = joint[name] + value
+        if "magnitude" in joint and "magnitude" in profile:
+            joint |= _sagged(joint, profile["magnitude"], profile.get("negative_d"))
+        else:
+            joint |= {k: joint[k] + x if k in joint else x for k, x in profile.items()}
     return joint
+
+
+def _sagged(wave: dict[str, Tensor], kept: Tensor, swapped: Tensor | None) -> dict[str, Tensor]:
+    """A sag scales each sequence, and an unbalanced one also turns some of each into the other."""
+    scaled = ("magnitude", "slope", "negative")
+    after = {name: x * kept for name, x in wave.items() if name.startswith(scaled)}
+    if swapped is not None:
+        for pair in (("magnitude", "negative_d"), ("slope", "negative_slope_d")):
+            for source, target in (pair, pair[::-1]):
+                if source in wave:
+                    after[target] = wave[source] * swapped + after.get(target, 0.0)
+    return after
 
 
 def _timing(at: Value, duration: Value | None) -> dict[str, Value]:
@@ -151,6 +207,28 @@ def _refuse_volts(voltage: Any) -> None:
 
 def _sag(sizes: Mapping[str, Tensor], piece: Tensor, since: Tensor) -> dict[str, Tensor]:
     return {"magnitude": torch.where(piece == 1, sizes["voltage"], 1.0)}
+
+
+def _shares(kind: Any) -> dict[str, Value]:
+    letters = np.asarray(kind, dtype=object)
+    shares = np.empty((*letters.shape, 2))
+    known = np.zeros(letters.shape, dtype=bool)
+    for letter, pair in SAG_KINDS.items():
+        chosen = np.asarray(letters == letter)
+        shares[chosen], known = pair, known | chosen
+    if not known.all():
+        index = tuple(int(i) for i in np.argwhere(~known)[0])
+        place = f" at batch index {index[0] if len(index) == 1 else index}" if index else ""
+        raise ValueError(
+            f"kind must be one of {', '.join(SAG_KINDS)}, as a capital letter; got "
+            f"{letters[index]!r:.40}{place}."
+        )
+    return {"kind": shares[..., 0], "kind (negative)": shares[..., 1]}
+
+
+def _unbalanced_sag(sizes: Mapping[str, Tensor], piece: Tensor, since: Tensor) -> dict[str, Tensor]:
+    lost = torch.where(piece == 1, 1 - sizes["voltage"], 0.0)
+    return {"magnitude": 1 - sizes["kind"] * lost, "negative_d": sizes["kind (negative)"] * lost}
 
 
 def _phase_jump(sizes: Mapping[str, Tensor], piece: Tensor, since: Tensor) -> dict[str, Tensor]:
@@ -170,29 +248,3 @@ def _ramp(sizes: Mapping[str, Tensor], piece: Tensor, since: Tensor) -> dict[str
         "speed": acceleration * ramping,
         "acceleration": torch.where(piece == 1, acceleration, 0.0),
     }
-
-
-@dataclass(frozen=True, eq=False)
-class _Replay:
-    t: Tensor
-    voltage: Tensor
-    frequency_offset: Tensor
-
-    def __call__(self, _: Mapping[str, Tensor], piece: Tensor, since: Tensor) -> dict[str, Tensor]:
-        def at_piece(values: Tensor, before: float, held: bool = False) -> Tensor:
-            padded = torch.nn.functional.pad(values, (1, int(held)))
-            table = torch.cat([padded[:1] + before, padded[1:]])
-            return table.to(dtype=since.dtype, device=since.device)[piece]
-
-        speeds, gaps = 2 * math.pi * self.frequency_offset, self.t.diff()
-        angles = torch.cat([speeds.new_zeros(1), torch.cumulative_trapezoid(speeds, self.t)])
-        slope = at_piece(self.voltage.diff() / gaps, 0.0, held=True)
-        acceleration = at_piece(speeds.diff() / gaps, 0.0, held=True)
-        speed = at_piece(speeds, 0.0)
-        return {
-            "magnitude": at_piece(self.voltage, 1.0) + slope * since,
-            "slope": slope,
-            "angle": at_piece(angles, 0.0) + (speed + acceleration * since / 2) * since,
-            "speed": speed + acceleration * since,
-            "acceleration": acceleration,
-        }

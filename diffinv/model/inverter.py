@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from diffinv.model.circuit import NOMINAL, PHASES, Branch, GridState
+from diffinv.model.circuit import NOMINAL, Branch, GridState
+from diffinv.model.datasheet import Datasheet
 from diffinv.model.phasor import Phasor
-from diffinv.model.plant import RATINGS, Plant
-from diffinv.values import Rule, Value, alike, as_value
+from diffinv.model.plant import CONNECTION, RATINGS, Plant
+from diffinv.values import Rule, Value
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +27,9 @@ class Inverter(Plant):
         E: Grid voltage, in volts RMS, line to neutral.
         i_max: Current limit, in amperes RMS.
         frequency: Grid frequency, in hertz.
+        R_grid: The part of R that lies behind the terminal, where the inverter cannot measure.
+        L_grid: The same part of L. With neither, the terminal is at the source.
+        rating: In volt-amperes, where it differs from 3·E·i_max.
     """
 
     R: Any
@@ -34,7 +37,12 @@ class Inverter(Plant):
     E: Any
     i_max: Any
     frequency: Any = 60.0
+    R_grid: Any = None
+    L_grid: Any = None
+    rating: Any = None
 
+    LINE: ClassVar[tuple[str, str]] = ("R", "L")
+    OPTIONAL: ClassVar[dict[str, tuple[str, Rule]]] = CONNECTION
     FIELDS: ClassVar[dict[str, tuple[str, Rule]]] = {
         "R": ("ohms", "zero or positive"),
         "L": ("henries", "positive"),
@@ -51,34 +59,38 @@ class Inverter(Plant):
         x_pu: Value,
         frequency: Value = 60.0,
         current_limit_pu: Value = 1.0,
+        scr: Value | None = None,
+        x_over_r: Value | None = None,
     ) -> Inverter:
         """An inverter from the figures on its data sheet.
 
         Args:
             rating: Three-phase apparent power, in volt-amperes.
             line_voltage: In volts RMS, line to line.
-            r_pu: Resistance of filter and grid, per unit of line_voltage²/rating.
-            x_pu: Their reactance at `frequency`, on the same base.
+            r_pu: The filter's resistance, per unit of line_voltage²/rating. Without `scr`, that
+                of filter and grid together.
+            x_pu: The reactance at `frequency`, likewise.
             frequency: In hertz.
             current_limit_pu: i_max, per unit of the rated current.
+            scr: The grid's short-circuit ratio: 1/scr per unit is added behind the terminal.
+            x_over_r: The X/R of that impedance; 10 if not given.
         """
-        S, U, r, x, f, limit = alike(
-            rating=as_value("rating", rating, "volt-amperes", "positive"),
-            line_voltage=as_value("line_voltage", line_voltage, "volts RMS", "positive"),
-            r_pu=as_value("r_pu", r_pu, "per unit", "zero or positive"),
-            x_pu=as_value("x_pu", x_pu, "per unit", "positive"),
-            frequency=as_value("frequency", frequency, "hertz", "positive"),
-            current_limit_pu=as_value("current_limit_pu", current_limit_pu, "per unit", "positive"),
+        sheet = Datasheet(
+            rating=rating,
+            line_voltage=line_voltage,
+            r_pu=r_pu,
+            x_pu=x_pu,
+            frequency=frequency,
+            current_limit_pu=current_limit_pu,
+            scr=scr,
+            x_over_r=x_over_r,
         )
-        E, z_base = U / math.sqrt(PHASES), U * U / S
-        return cls(r * z_base, x * z_base / (2 * math.pi * f), E, limit * S / (PHASES * E), f)
+        R, L, fields = sheet.connected("r_pu", "x_pu")
+        return cls(R, L, **fields)
 
     def branch(self, grid: GridState = NOMINAL) -> Branch:
         R, L = grid.in_series(self.R, self.L)
         return Branch(R, self.omega * L, *grid.voltage(self.E), self.E, self.i_max)
-
-    def grid_side(self) -> tuple[Tensor, Tensor]:
-        return self.R, self.L
 
     def at_rest(self, current: Phasor) -> tuple[Phasor, ...]:
         return (current,)

@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from torch import Tensor
 
-from diffinv.model.circuit import NOMINAL, Branch, GridState, base, outputs_of
+from diffinv.model.circuit import NOMINAL, Branch, GridState, Sensors, base, outputs_of
 from diffinv.model.phasor import Phasor
 from diffinv.values import (
     Batch,
     Rule,
     Value,
+    alike,
     as_value,
     check,
+    check_below,
     common_shape,
     outside_compiled_graphs,
 )
@@ -24,6 +26,11 @@ RATINGS: dict[str, tuple[str, Rule]] = {
     "E": ("volts RMS, line to neutral", "positive"),
     "i_max": ("amperes RMS", "positive"),
     "frequency": ("hertz", "positive"),
+}
+CONNECTION: dict[str, tuple[str, Rule]] = {
+    "R_grid": ("ohms", "zero or positive"),
+    "L_grid": ("henries", "zero or positive"),
+    "rating": ("volt-amperes", "positive"),
 }
 
 
@@ -35,6 +42,11 @@ class Plant:
     """
 
     FIELDS: ClassVar[dict[str, tuple[str, Rule]]]
+    OPTIONAL: ClassVar[dict[str, tuple[str, Rule]]] = {}  # None where not given, and then free
+    LINE: ClassVar[tuple[str, str]]  # the fields of which R_grid and L_grid are a part
+    R_grid: Any = None
+    L_grid: Any = None
+    rating: Any = None
     if TYPE_CHECKING:
         E: Any
         i_max: Any
@@ -42,12 +54,28 @@ class Plant:
 
     @outside_compiled_graphs
     def __post_init__(self) -> None:
-        for name, (unit, rule) in self.FIELDS.items():
-            object.__setattr__(self, name, as_value(name, getattr(self, name), unit, rule))
+        if (self.R_grid is None) != (self.L_grid is None):
+            object.__setattr__(self, "R_grid" if self.R_grid is None else "L_grid", 0.0)
+        for name, value in self.values().items():
+            object.__setattr__(self, name, as_value(name, value, *self.unit_and_rule(name)))
         common_shape(self.values())
+        if self.L_grid is not None:
+            R, L = self.LINE
+            whole_R, whole_L, R_grid, L_grid = alike(
+                **{name: getattr(self, name) for name in (R, L, "R_grid", "L_grid")}
+            )
+            remedy = "{} is the filter's and the grid's together."
+            check_below(f"L_grid/{L}", L_grid / whole_L, 1, remedy.format(L))
+            # With no loss in the filter the two are equal, but for round-off.
+            check_below(f"R_grid/{R}", R_grid / (whole_R + 1e-30), 1.00001, remedy.format(R))
 
     def values(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.FIELDS}
+        given = {name: x for name in self.OPTIONAL if (x := getattr(self, name)) is not None}
+        return {name: getattr(self, name) for name in self.FIELDS} | given
+
+    @classmethod
+    def unit_and_rule(cls, field: str) -> tuple[str, Rule]:
+        return cls.FIELDS.get(field) or cls.OPTIONAL[field]
 
     def map(self, function: Callable[[str, Any], Any]) -> Self:
         """A copy, unchecked, with `function(name, value)` for each field."""
@@ -63,6 +91,23 @@ class Plant:
         """The grid's angular frequency, in rad/s."""
         return 2 * math.pi * self.frequency
 
+    @property
+    def rated_power(self) -> Any:
+        """The `rating` in volt-amperes, or else the power 3·E·i_max at the current limit."""
+        if self.rating is not None:
+            return self.rating
+        return base("p", *alike(E=self.E, i_max=self.i_max))
+
+    def local(self) -> Self:
+        """The filter alone, as its maker knows it: with a stiff grid at its terminal."""
+        if self.L_grid is None:
+            return self
+        copy = self.map(lambda _, value: value)
+        for whole, part in zip(self.LINE, ("R_grid", "L_grid"), strict=True):
+            total, beyond = alike(total=getattr(self, whole), beyond=copy.__dict__.pop(part))
+            copy.__dict__[whole] = abs(total - beyond)  # round-off must not make it negative
+        return copy
+
     def bases(self, mode: str) -> Tensor:
         """The per-unit bases of a mode's two outputs, shape (..., 2): 3·E·i_max, or E² for V²."""
         own = self.as_tensors(Batch.of(self.values()))
@@ -74,15 +119,40 @@ class Plant:
 
     def grid_side(self) -> tuple[Tensor, Tensor]:
         """The R and L to which a change of the grid's impedance adds."""
-        raise NotImplementedError
+        R, L = self.LINE
+        return getattr(self, R), getattr(self, L)
+
+    def inductor(self) -> tuple[Tensor, Tensor]:
+        """The R and L between the bridge and `Sensors.filter_voltage`."""
+        return self.local().grid_side()
 
     def at_rest(self, current: Phasor) -> tuple[Phasor, ...]:
         """The state in which that current flows steadily into the nominal grid."""
         raise NotImplementedError
 
     def terminal(self, state: tuple[Phasor, ...], grid: GridState) -> tuple[Phasor, Tensor, Tensor]:
-        """The voltage at the far end of the inverter's own inductor, and its R and L."""
+        """The first voltage that the bridge cannot make jump, and the R and L on the way to it."""
         raise NotImplementedError
+
+    def sense(
+        self, state: tuple[Phasor, ...], bridge: Callable[[], Phasor], grid: GridState
+    ) -> Sensors:
+        """What the sensors read. `bridge` gives the inverter's voltage, where that matters."""
+        if len(state) > 1:
+            node = self.terminal(state, grid)[0]
+            return Sensors(state[0], self._tapped(lambda: node, state[-1], grid), node)
+        terminal = self._tapped(bridge, state[0], grid)
+        return Sensors(state[0], terminal, terminal)
+
+    def _tapped(self, near_end: Callable[[], Phasor], current: Phasor, grid: GridState) -> Phasor:
+        """The voltage at the terminal, which divides the last inductor into filter and grid."""
+        source = grid.voltage(self.E)
+        if self.L_grid is None:
+            return Phasor(*(part.expand_as(current.d) for part in source))
+        R, L = grid.in_series(*self.grid_side())
+        R_grid, L_grid = grid.in_series(self.R_grid, self.L_grid)
+        share = L_grid / L
+        return source + (near_end() - source) * share + current * (R_grid - share * R)
 
     def rates(
         self, state: tuple[Phasor, ...], voltage: Phasor, grid: GridState
@@ -110,5 +180,5 @@ def plant_values(plant: Any, name: str = "inverter") -> dict[str, Value]:
     values = plant.values()
     for field, value in values.items():
         if isinstance(value, Tensor):
-            check(field, value, *plant.FIELDS[field])
+            check(field, value, *plant.unit_and_rule(field))
     return {f"{name}.{field}": value for field, value in values.items()}

@@ -100,4 +100,4 @@ class ClosedLoop(nn.Module):
         index = (problem.tensors["segment.start"][1:] <= t).sum(0).expand(batch.size)
         segment = problem.segment(index)
         columns = state.reshape(batch.size, len(self.names)).unbind(-1)
-        return problem.equations().at(columns, segment, t - segment["start"])
+        return problem.equations().at(columns, segment, t - segment.start)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import dataclasses
+import re
+from collections.abc import Callable, Collection
 
 import torch
 from torch import Tensor
 
+from diffinv.controllers.firmware import is_firmware
 from diffinv.simulation.loop import Instant
 from diffinv.simulation.problem import Problem
 from diffinv.values import anywhere, is_plain
 
 _MOST_ITERATIONS = 40
+_COUNTER = re.compile(r"^(generator|countdown)\.\d$")
 
 
 class Rest:
@@ -19,28 +23,37 @@ class Rest:
 
     def __init__(self, problem: Problem) -> None:
         self.period, differentiable = problem.loop.controller.period, torch.is_grad_enabled()
+        names = problem.loop.names
         # The Jacobian needs autograd, which refuses tensors made in inference mode.
         with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
             copies = {name: x.clone() for name, x in problem.tensors.items() if x.is_inference()}
             problem = problem.with_tensors(copies)
-            self.loop, self.segment = problem.equations(), problem.segment(0)
-            state = list(problem.group("state").values())
-            instant = self.loop.at(state, self.segment, self.segment["start"])
+            self.loop = dataclasses.replace(problem.equations(), cost=None, costs=())
+            self.segment, state = problem.segment(0), list(problem.group("state").values())
+            # Firmware's counters never rest. At zero the noise is off, and every update is due.
+            firmware = is_firmware(self.loop.controller)
+            self.counts = [firmware and bool(_COUNTER.search(name)) for name in names]
+            state = [0 * x if counts else x for x, counts in zip(state, self.counts, strict=False)]
+            instant = self.loop.at(state, self.segment, self.segment.start)
             self.sizes = torch.stack(instant.sizes(), -1).detach()
             self.guess = torch.stack(state, -1) / self.sizes
 
     def _at(self, x: Tensor) -> Instant:
-        return self.loop.at((x * self.sizes).unbind(-1), self.segment, self.segment["start"])
+        return self.loop.at((x * self.sizes).unbind(-1), self.segment, self.segment.start)
 
     def rates(self, x: Tensor) -> Tensor:
         return torch.stack(self._at(x).rates(), -1) / self.sizes
 
     def updated(self, x: Tensor) -> Tensor:
-        return torch.stack(self._at(x).updated(), -1) / self.sizes
+        state = zip(self._at(x).updated(), self.counts, strict=True)
+        return torch.stack([0 * y if counts else y for y, counts in state], -1) / self.sizes
 
     def residual(self, x: Tensor) -> Tensor:
-        rates = self.rates(x)
-        return rates if self.period is None else rates + (self.updated(x) - x) / self.period
+        """For a sampled loop, the midpoint rule over one period, from an update back to x."""
+        if self.period is None:
+            return self.rates(x)
+        after = self.updated(x)
+        return self.rates((x + after) / 2) + (after - x) / self.period
 
     def solve(self) -> tuple[Tensor, Tensor]:
         """The equilibrium near the guess, with its implicit gradient, and where one was found."""
@@ -85,10 +98,11 @@ def sound_part(problem: Problem) -> tuple[Problem, Tensor]:
     return problem.subset(chosen), chosen
 
 
-def settled(problem: Problem) -> Problem:
+def settled(problem: Problem, keep: Collection[str] = ()) -> Problem:
     """Start where the loop really rests, for a plant that differs from the believed inverter.
 
-    A loop with no such state nearby starts where the controller believes that it rests.
+    A loop with no such state nearby starts where the controller believes that it rests. The
+    states named in `keep` stay as they are.
     """
     if not is_plain(problem.tensors["state.0"]):
         return problem
@@ -96,7 +110,10 @@ def settled(problem: Problem) -> Problem:
     rest = Rest(part)
     x, found = rest.solve()
     columns = (torch.where(found[:, None], x, rest.guess) * rest.sizes).unbind(-1)
-    state = zip(problem.group("state").items(), columns, strict=True)
     return problem.with_tensors(
-        {f"state.{name}": old.index_copy(0, chosen, new) for (name, old), new in state}
+        {
+            f"state.{i}": problem.tensors[f"state.{i}"].index_copy(0, chosen, columns[i])
+            for i, name in enumerate(problem.loop.names)
+            if name not in keep and not rest.counts[i]
+        }
     )

@@ -39,6 +39,8 @@ class Leg(NamedTuple):
     entered: Array  # the leg starts where the segment does, not on the grid
     ends: Array  # the leg stops where the segment does, not on the grid
     saves: list[int]  # the steps after which a sample is due
+    tick: bool = False  # a sampled controller updates first
+    between: tuple[float, float] = (0.0, 1.0)  # the part of the step that lies between two ticks
 
 
 class Progress(NamedTuple):
@@ -52,13 +54,14 @@ class Integrator:
     def __init__(self, problem: Problem, stiff: bool, spend: Callable[[], None]) -> None:
         self.problem, self.stiff, self.spend = problem, stiff, spend
         self.loop, self.settings = problem.equations(), problem.settings
-        self.segment: dict[str, Tensor] = {}
 
     def run(self, progress: Progress, legs: list[Leg]) -> tuple[Progress, Tensor]:
         """The progress after the legs, and the samples due along them."""
         self.state, self.peak, self.status = progress[:3]
         self.tally = Tally(*progress.tally.detach())
-        samples = [self.state.new_zeros((0, len(SAMPLED), self.state.shape[1]))]
+        samples = [
+            self.state.new_zeros((0, len(SAMPLED) + len(self.loop.extras), self.state.shape[1]))
+        ]
         for leg in legs:
             samples += self._leg(leg)
         after = Progress(self.state, self.peak, self.status, torch.stack(self.tally))
@@ -76,13 +79,12 @@ class Integrator:
         opens, closes = fractions.gather(0, torch.stack([index, index + 1]))
         whole = problem.whole[leg.segment, range(len(leg.segment))]
         entered, moving = on_device(leg.entered), on_device(leg.moving)
-        stop = torch.where(on_device(leg.ends), closes, 1.0)
-        start = torch.where(moving, torch.where(entered, opens, 0.0), stop)
+        stop = torch.where(on_device(leg.ends), closes, leg.between[1])
+        start = torch.where(moving, torch.where(entered, opens, leg.between[0]), stop)
         h = (stop - start) * dt
         elapsed = (on_device(leg.first - whole).to(h.dtype) + (start - opens)) * dt
-        if "tick" in self.segment and leg.entered.any():
-            updated = torch.stack([*self._at(self.state, elapsed).updated(), self.state[-1]])
-            self.state = torch.where(entered & (self.segment["tick"] > 0), updated, self.state)
+        if leg.tick:
+            self.state = torch.stack([*self._at(self.state, elapsed).updated(), self.state[-1]])
         self.reading = self._at(self.state, elapsed).reading()
 
         if self.settings.rtol is not None:
@@ -206,7 +208,7 @@ class Integrator:
     @staticmethod
     def _load_slope(instant: Instant) -> Tensor:
         signals = instant.signals
-        rate = instant.loop.plant.rates(instant.circuit, signals.voltage, signals.grid_state)[0]
+        rate = instant.loop.plant.rates(instant.circuit, signals.voltage, signals.world)[0]
         return 2 * signals.current.dot(rate) / signals.inverter.i_max**2
 
     def _reach(
@@ -221,7 +223,7 @@ class Integrator:
             sound = (reading.load <= instant.runaway_load()) & (reading.error < math.inf)
             self._fail(moving & ~sound, Status.DIVERGED)
             counted = moving & (self.status == 0)
-            tally = self.tally.after(self.reading, reading, self.segment["start"] + elapsed, h)
+            tally = self.tally.after(self.reading, reading, self.segment.start + elapsed, h)
             self.tally = Tally(*torch.where(counted, torch.stack(tally), torch.stack(self.tally)))
         self.reading = reading
         return instant, self.status

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,119 +12,99 @@ import torch
 from torch import Tensor
 
 from diffinv.controllers.base import Controller
+from diffinv.controllers.firmware import Firmware
 from diffinv.controllers.signals import Signals
+from diffinv.controllers.state import as_voltage, conformed, filled, form_of, leaves, names_in
+from diffinv.model.circuit import power
 from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant
-from diffinv.simulation.scores import Reading
+from diffinv.simulation.cost import RunningCost
+from diffinv.simulation.scores import LARGEST_STATE, Reading
+from diffinv.simulation.segment import IdealSignals, Segment
 from diffinv.simulation.settings import ADAPTIVE_REACH
 
 SAMPLED = ("current_d", "current_q", "voltage_d", "voltage_q", "p", "q", "v2")
-Segment = Mapping[str, Tensor]
+TERMINAL_VOLTAGE = ("terminal_voltage.d", "terminal_voltage.q")
+GRID_CURRENT = ("grid_current.d", "grid_current.q")
 _RUNAWAY = 100.0  # times the short-circuit current: no inverter's voltage drives as much
-
-
-def leaves(state: Any) -> list[Any]:
-    return [x for part in state for x in leaves(part)] if isinstance(state, tuple) else [state]
-
-
-def form_of(state: Any) -> Any:
-    """The nesting of a state without its values, hashable."""
-    return (type(state), *map(form_of, state)) if isinstance(state, tuple) else None
-
-
-def _filled(form: Any, values: Iterator[Tensor]) -> Any:
-    if form is None:
-        return next(values)
-    parts = [_filled(part, values) for part in form[1:]]
-    return tuple(parts) if form[0] is tuple else form[0](*parts)
-
-
-def _names(form: Any, path: str) -> list[str]:
-    if form is None:
-        return [path or "state"]
-    fields = getattr(form[0], "_fields", range(len(form) - 1))
-    return [
-        name
-        for field, part in zip(fields, form[1:], strict=True)
-        for name in _names(part, f"{path}.{field}" if path else str(field))
-    ]
+_UNCONTROLLED = 1e30  # a cost's size for error control, so that asking for one changes no step
 
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """The state is flat: the plant's phasors as (d, q), then the controller's leaves."""
+    """The state is flat: the plant's phasors as (d, q), the controller's leaves, then the costs."""
 
     controller: Controller
     inverter: Plant  # what the controller and the projection believe
     plant: Plant  # what is simulated
     mode: str
+    cost: RunningCost | None = None
     plant_size: int = 0
     form: Any = None
+    costs: tuple[str, ...] = ()
+    extras: tuple[str, ...] = ()  # what is sampled besides `SAMPLED`: states, and the terminal
 
     def bound(self, tensors: Mapping[str, Tensor]) -> Loop:
         """The same equations on other tensors, named as `Problem.tensors` names them."""
 
-        def replacement(name: str, old: Tensor) -> Tensor:
-            new = tensors.get(f"controller.{name}", old)
-            return new != 0 if old.dtype == torch.bool else new
+        def rebuilt(module: Any, prefix: str) -> Any:
+            def replacement(name: str, old: Tensor) -> Tensor:
+                new = tensors.get(f"{prefix}.{name}", old)
+                return new != 0 if old.dtype == torch.bool else new
+
+            return module.map_tensors(replacement)
 
         inverter = self.inverter.map(lambda name, _: tensors[f"inverter.{name}"])
         same = self.plant is self.inverter
-        plant = inverter if same else self.plant.map(lambda name, _: tensors[f"plant.{name}"])
-        controller = self.controller.map_tensors(replacement)
-        return Loop(controller, inverter, plant, self.mode, self.plant_size, self.form)
+        return dataclasses.replace(
+            self,
+            controller=rebuilt(self.controller, "controller"),
+            inverter=inverter,
+            plant=inverter if same else self.plant.map(lambda name, _: tensors[f"plant.{name}"]),
+            cost=None if self.cost is None else rebuilt(self.cost, "cost"),
+        )
 
     def started(self, segment: Segment) -> tuple[Loop, list[Tensor]]:
         """The loop with its state's form known, and the state at rest in the first segment."""
         # A setpoint with no steady state is flagged later; a finite start keeps gradients clean.
-        segment = {name: value for name, value in segment.items() if name != "exists"}
-        current = Phasor(segment["current_d"], segment["current_q"])
-        circuit = self.plant.at_rest(current)
-        signals = Signals(self.inverter, self.mode, circuit, segment, segment["start"])
+        segment = segment._replace(exists=None)
+        circuit = self.plant.at_rest(Phasor(segment.current_d, segment.current_q))
+        zero = torch.zeros_like(segment.current_d)
+        signals = IdealSignals(self.inverter, self.plant, self.mode, circuit, segment, zero)
         signals.applied = signals.reference.voltage
         own = self.controller.start(signals)
-        loop = dataclasses.replace(self, plant_size=2 * len(circuit), form=form_of(own))
-        return loop, leaves(circuit) + self._like(leaves(own), current.d, "start")
+        costs = () if self.cost is None else tuple(self.cost.terms(signals))
+        loop = dataclasses.replace(
+            self, plant_size=2 * len(circuit), form=form_of(own), costs=costs
+        )
+        return loop, leaves(circuit) + loop.own(own, zero, "start") + [zero] * len(costs)
 
     @property
     def names(self) -> list[str]:
+        """Of the states, without the costs."""
         phasors = ("current", "capacitor_voltage", "grid_current")[: self.plant_size // 2]
-        return [f"{name}.{axis}" for name in phasors for axis in "dq"] + _names(self.form, "")
+        circuit = [f"{name}.{axis}" for name in phasors for axis in "dq"]
+        taken = (*circuit, *TERMINAL_VOLTAGE)
+        return circuit + [f"controller.{x}" if x in taken else x for x in names_in(self.form)]
+
+    @property
+    def ceilings(self) -> list[float]:
+        """For each state, the size at which it has diverged."""
+        return [LARGEST_STATE] * len(self.names) + [math.inf] * len(self.costs)
 
     def at(self, state: Sequence[Tensor], segment: Segment, elapsed: Tensor) -> Instant:
         circuit = tuple(Phasor(*state[i : i + 2]) for i in range(0, self.plant_size, 2))
-        own = _filled(self.form, iter(state[self.plant_size :]))
-        signals = Signals(self.inverter, self.mode, circuit, segment, elapsed)
-        voltage = self.controller.voltage(own, signals)
-        if not isinstance(voltage, Phasor):
-            name = type(self.controller).__name__
-            raise ValueError(f"{name}.voltage must return a Phasor; got {type(voltage).__name__}.")
-        signals.applied = voltage
-        return Instant(self, circuit, own, signals)
+        own = filled(self.form, iter(state[self.plant_size :]))
+        signals = IdealSignals(self.inverter, self.plant, self.mode, circuit, segment, elapsed)
+        signals.applied = as_voltage(self.controller.voltage(own, signals), self.controller)
+        if isinstance(self.controller, Firmware):
+            # A sample at the end of each hold would catch the ripple of P and Q at its worst.
+            signals = signals.with_power(power(own.held, signals.current))
+        return Instant(self, state, circuit, own, signals)
 
     def own(self, values: Any, like: Tensor, method: str) -> list[Tensor]:
         """What a controller's method returned in the form of its state, flat."""
-        flat, expected = leaves(values), len(_names(self.form, ""))
-        if len(flat) != expected:
-            raise ValueError(
-                f"{type(self.controller).__name__}.{method} must return {expected} values, in the "
-                f"form that start returns; got {len(flat)}."
-            )
-        return self._like(flat, like, method)
-
-    def _like(self, values: list[Any], like: Tensor, method: str) -> list[Tensor]:
-        def conformed(value: Any) -> Tensor:
-            if isinstance(value, int | float):
-                return torch.full_like(like, value)
-            if isinstance(value, Tensor) and value.shape in (like.shape, (), (1,)):
-                return value if value.shape == like.shape else value.expand_as(like)
-            got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
-            raise ValueError(
-                f"{type(self.controller).__name__}.{method} must return a tuple of tensors with "
-                f"one value for each scenario; got {got:.60}. Give each component its own field."
-            )
-
-        return [conformed(value) for value in values]
+        return conformed(values, self.form, like, self.controller, method)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,20 +112,24 @@ class Instant:
     """The loop in one state. Each method computes only what it returns."""
 
     loop: Loop
+    state: Sequence[Tensor]
     circuit: tuple[Phasor, ...]
     own: Any
     signals: Signals
 
     def rates(self) -> list[Tensor]:
         loop, signals = self.loop, self.signals
-        circuit = loop.plant.rates(self.circuit, signals.voltage, signals.grid_state)
+        circuit = loop.plant.rates(self.circuit, signals.voltage, signals.world)
         own = loop.controller.rates(self.own, signals)
-        return leaves(circuit) + loop.own(own, signals.current.d, "rates")
+        terms = {} if loop.cost is None else loop.cost.terms(signals)
+        costs = [terms[name] for name in loop.costs]
+        return leaves(circuit) + loop.own(own, signals.current.d, "rates") + costs
 
     def updated(self) -> list[Tensor]:
         """The state after a sampled controller's update."""
         own = self.loop.controller.update(self.own, self.signals)
-        return leaves(self.circuit) + self.loop.own(own, self.signals.current.d, "update")
+        state = leaves(self.circuit) + self.loop.own(own, self.signals.current.d, "update")
+        return state + list(self.state[len(state) :])
 
     def error(self) -> Tensor:
         """The integrand of the tracking error."""
@@ -152,13 +137,17 @@ class Instant:
         return first * first + second * second
 
     def sample(self) -> list[Tensor]:
-        """The values that `SAMPLED` names."""
-        signals = self.signals
-        return [*signals.current, *signals.voltage, signals.p, signals.q, signals.v2]
+        """The values that `SAMPLED` and the loop's `extras` name."""
+        signals, extras = self.signals, self.loop.extras
+        known = dict(zip(self.loop.names, self.state, strict=False)) if extras else {}
+        if TERMINAL_VOLTAGE[0] in extras:
+            known |= zip(TERMINAL_VOLTAGE, signals.sensors.terminal_voltage, strict=True)
+        outputs = [*signals.current, *signals.voltage, signals.p, signals.q, signals.v2]
+        return outputs + [known[name] for name in extras]
 
     def reading(self) -> Reading:
         signals, controller = self.signals, self.loop.controller
-        phase, grid = controller.phase(self.own, signals), signals.grid_state.direction
+        phase, grid = controller.phase(self.own, signals), signals.world.direction
         lead = phase if grid is None else phase * grid.conj()
         load = signals.current.abs2() / (signals.inverter.i_max * signals.inverter.i_max)
         starved = controller.starved(self.own, signals)
@@ -175,7 +164,7 @@ class Instant:
         return (_RUNAWAY * (1 + short_circuit)) ** 2
 
     def longest_step(self) -> Tensor:
-        rate = self.loop.plant.fastest_rate(self.signals.grid_state)
+        rate = self.loop.plant.fastest_rate(self.signals.world)
         own = self.loop.controller.bandwidth()
         return ADAPTIVE_REACH / (rate if own is None else torch.maximum(rate, own.abs()))
 
@@ -185,6 +174,8 @@ class Instant:
         pairs = zip(loop.plant.scales(), self.circuit, strict=True)
         circuit = [scale + part.abs() for scale, phasor in pairs for part in phasor]
         scales = loop.controller.scales(loop.inverter)
+        like = self.signals.current.d
+        costs = [torch.full_like(like, _UNCONTROLLED) for _ in loop.costs]
         if scales is None:
-            return circuit + [1 + x.abs() for x in leaves(self.own)]
-        return circuit + loop.own(scales, self.signals.current.d, "scales")
+            return circuit + [1 + x.abs() for x in leaves(self.own)] + costs
+        return circuit + loop.own(scales, like, "scales") + costs

@@ -11,12 +11,17 @@ import torch
 from torch import Tensor
 
 from diffinv.controllers.base import Controller, attributes, check_controller
+from diffinv.controllers.firmware import is_firmware
 from diffinv.model.circuit import GridState
 from diffinv.model.grid import Grid
 from diffinv.model.plant import Plant, plant_values
 from diffinv.model.setpoints import Setpoints
-from diffinv.simulation.loop import Loop
-from diffinv.simulation.settings import FIXED_REACH, Settings
+from diffinv.simulation.cost import Cost, RunningCost
+from diffinv.simulation.loop import GRID_CURRENT, TERMINAL_VOLTAGE, Loop
+from diffinv.simulation.segment import Segment
+from diffinv.simulation.settings import FIXED_REACH, MOST_STEPS, Settings
+from diffinv.simulation.state import check_names, start_values
+from diffinv.simulation.ticks import Ticks, ticks_of
 from diffinv.simulation.timeline import build_timeline
 from diffinv.simulation.times import Array
 from diffinv.values import Batch, Value, anywhere, as_number, check, first_offender
@@ -41,6 +46,11 @@ class Problem:
     batch: Batch
     settings: Settings
 
+    @property
+    def ticks(self) -> Ticks | None:
+        period, settings = self.loop.controller.period, self.settings
+        return None if period is None else ticks_of(float(period), settings.dt, settings.t_start)
+
     def group(self, prefix: str) -> dict[str, Tensor]:
         return group(self.tensors, prefix)
 
@@ -58,12 +68,14 @@ class Problem:
             }
         )
 
-    def segment(self, index: int | Tensor) -> dict[str, Tensor]:
+    def segment(self, index: int | Tensor) -> Segment:
         """The inputs in one segment, or in one for each scenario."""
         size, tables = self.batch.size, self.group("segment")
         if isinstance(index, int):
-            return {name: table[index].expand(size) for name, table in tables.items()}
-        return {name: t.expand(-1, size).gather(0, index[None])[0] for name, t in tables.items()}
+            return Segment(**{name: table[index].expand(size) for name, table in tables.items()})
+        return Segment(
+            **{k: t.expand(-1, size).gather(0, index[None])[0] for k, t in tables.items()}
+        )
 
     def subset(self, chosen: Tensor) -> Problem:
         """The scenarios with these indices."""
@@ -94,18 +106,25 @@ def set_up(
     grid: Grid | None,
     plant: Plant | None,
     settings: Settings,
+    *,
+    start: Mapping[str, Value] | None = None,
+    cost: Cost | None = None,
+    save_states: bool = False,
 ) -> Problem:
     check_parts(controller, setpoints, grid)
     grid = grid or Grid()
     commands = setpoints.commands()
     circuits = plant_values(inverter) | ({} if plant is None else plant_values(plant, "plant"))
     controller = controller.for_inverter(inverter)
-    supplied, own, weights = _controller_tensors(controller)
+    running = None if cost is None else cost if isinstance(cost, RunningCost) else RunningCost(cost)
+    supplied, own, weights = _module_tensors({"controller": controller, "cost": running})
+    given = {} if start is None else start_values(start)
     batch = Batch.of(
         circuits
         | commands.values()
         | grid.sizes()
         | supplied
+        | {f"start[{name!r}]": value for name, value in given.items()}
         | _tensors(commands.times | grid.timing()),
         silent=own | commands.times | grid.timing(),
     )
@@ -117,24 +136,44 @@ def set_up(
     if plant is not None:
         _check_plant(believed, actual, batch)
 
-    period = (
-        None if controller.period is None else as_number("period", controller.period, "seconds")
-    )
-    timeline = build_timeline(believed, setpoints, commands, grid, period, settings, batch)
+    _check_period(controller.period, settings)
+    timeline = build_timeline(believed, setpoints, commands, grid, settings, batch)
     if "R" in timeline.fields:
         _check_impedance(actual, timeline.fields, batch)
     tensors |= {f"segment.{name}": table for name, table in timeline.fields.items()}
     tensors["fraction"] = timeline.fraction
-    loop = Loop(controller, believed, actual, setpoints.mode)
+    loop = Loop(controller, believed, actual, setpoints.mode, running)
     problem = Problem(
         loop, tensors, frozenset(weights), timeline.whole, timeline.last_command, batch, settings
     )
     started, state = problem.equations().started(problem.segment(0))
     if "exists" in timeline.fields:  # with nowhere to rest, the scenario fails at once
         state[0] = torch.where(timeline.fields["exists"][0] > 0, state[0], torch.nan)
+    if start is not None:
+        check_names(start, names := started.names)
+        for name, value in given.items():
+            state[names.index(name)] = batch.flat(value).expand(batch.size)
     tensors |= {f"state.{i}": x for i, x in enumerate(state)}
-    loop = dataclasses.replace(loop, plant_size=started.plant_size, form=started.form)
+    moves = actual.L_grid is not None or not timeline.fields.keys().isdisjoint(
+        ["magnitude", "angle"]
+    )
+    kept = started.names if save_states else GRID_CURRENT * (started.plant_size > 2)
+    loop = dataclasses.replace(
+        loop,
+        plant_size=started.plant_size,
+        form=started.form,
+        costs=started.costs,
+        extras=(*TERMINAL_VOLTAGE * moves, *kept),
+    )
     return dataclasses.replace(problem, loop=loop)
+
+
+def _check_period(period: Any, settings: Settings) -> None:
+    if period is not None and settings.span / as_number("period", period, "seconds") > MOST_STEPS:
+        raise ValueError(
+            f"A run can have at most {MOST_STEPS:.0e} periods; got {settings.span / period:.3g}. "
+            "The period is in seconds."
+        )
 
 
 def _tensors(values: Mapping[str, Value]) -> dict[str, Value]:
@@ -153,21 +192,27 @@ def check_parts(controller: Any, setpoints: Any, grid: Any) -> None:
             f"step in mode {setpoints.mode}. Change the mode, or use VoltageFeedback, which "
             "tracks any."
         )
+    if setpoints.reproject and is_firmware(controller):
+        raise ValueError(
+            "reproject=True reads the true grid, which Firmware cannot know. Leave it out, and "
+            "let a CurrentLimiter hold the current."
+        )
 
 
-def _controller_tensors(controller: Controller) -> tuple[dict[str, Value], ...]:
+def _module_tensors(modules: Mapping[str, Controller | None]) -> tuple[dict[str, Value], ...]:
     """Gains that were given as tensors, gains that were made from numbers, and shared weights."""
     supplied: dict[str, Value] = {}
     own: dict[str, Value] = {}
     weights: dict[str, Value] = {}
-    for path, owner, name, tensor in attributes(controller):
-        if isinstance(owner, Controller):
-            check(path, tensor, owner._units.get(name, "its own unit"))
-            scalar_parameter = isinstance(tensor, torch.nn.Parameter) and tensor.dim() == 0
-            silent = scalar_parameter or name in owner._from_numbers
-            (own if silent else supplied)[f"controller.{path}"] = tensor
-        elif tensor.is_floating_point():
-            weights[f"controller.{path}"] = tensor
+    for prefix, module in modules.items():
+        for path, owner, name, tensor in () if module is None else attributes(module):
+            if isinstance(owner, Controller):
+                check(path, tensor, owner._units.get(name, "its own unit"))
+                scalar_parameter = isinstance(tensor, torch.nn.Parameter) and tensor.dim() == 0
+                silent = scalar_parameter or name in owner._from_numbers
+                (own if silent else supplied)[f"{prefix}.{path}"] = tensor
+            elif tensor.is_floating_point():
+                weights[f"{prefix}.{path}"] = tensor
     return supplied, own, weights
 
 
@@ -198,6 +243,10 @@ def _check_impedance(plant: Plant, fields: Mapping[str, Tensor], batch: Batch) -
     message = "A change of impedance leaves {0} = {{got:g}} {1}{{place}}; take less away."
     _refuse(R, R < 0, batch, message.format("R", "ohms"))
     _refuse(L, L <= 0, batch, message.format("L", "henries"))
+    if plant.L_grid is not None:
+        for name, unit, whole in (("R", "ohms", R), ("L", "henries", L)):
+            behind = (getattr(plant, f"{name}_grid") + fields[name]).amin(0)
+            _refuse(behind, behind < -1e-6 * whole, batch, message.format(f"{name}_grid", unit))
 
 
 def check_step_length(problem: Problem) -> None:
@@ -211,4 +260,4 @@ def check_step_length(problem: Problem) -> None:
         f"dt = {dt:g} s is too long for the plant{{place}}, whose fastest mode needs dt ≤ "
         "{got:.2g} s. Shorten dt, pass rtol= for error control, or check that L is in henries."
     )
-    _refuse(longest, longest < min(dt, problem.settings.t_end), problem.batch, message)
+    _refuse(longest, longest < min(dt, problem.settings.span), problem.batch, message)

@@ -88,6 +88,8 @@ class Outcome(NamedTuple):
     p: Tensor
     q: Tensor
     v2: Tensor
+    extras: Tensor  # (B, T, ·): the samples that `Loop.extras` names
+    final: Tensor  # (B, ·): the last state, with the costs
     peak_load: Tensor
     tracking: Tensor
     status: Tensor

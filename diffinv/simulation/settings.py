@@ -46,18 +46,31 @@ class Settings:
     rtol: float | None
     solver: str
     max_steps: int
+    t_start: float = 0.0
 
     @classmethod
     def checked(
-        cls, t_end: Any, dt: Any, save_every: Any, rtol: Any, solver: Any, max_steps: Any
+        cls,
+        t_end: Any,
+        dt: Any,
+        save_every: Any,
+        rtol: Any,
+        solver: Any,
+        max_steps: Any,
+        t_start: float = 0.0,
     ) -> Settings:
         t_end, dt = as_number("t_end", t_end, "seconds"), as_number("dt", dt, "seconds")
-        if t_end / dt > MOST_STEPS:
+        if t_end <= t_start * (1 + 1e-12):
+            raise ValueError(
+                f"t_end must be later than the start's time, {t_start:g} s; got {t_end:g} s. It "
+                "counts from the beginning of the first run."
+            )
+        if (t_end - t_start) / dt > MOST_STEPS:
             raise ValueError(
                 f"t_end/dt must be at most {MOST_STEPS:.0e} steps; got {t_end / dt:.3g}. "
                 "Raise dt (both are in seconds), and use rtol= for error control."
             )
-        steps = _steps(t_end, dt)
+        steps = _steps(t_end - t_start, dt)
         stride = steps if save_every is None else min(steps, as_count("save_every", save_every))
         if solver is None:
             solver = "rk4" if rtol is None else "dopri5"
@@ -66,11 +79,16 @@ class Settings:
         elif rtol is not None:
             raise ValueError(f"rtol needs an adaptive solver, such as dopri5; got {solver!r}.")
         max_steps = min(as_count("max_steps", max_steps), MOST_STEPS)
-        return cls(t_end, dt, stride, math.ceil(steps / stride) + 1, rtol, solver, max_steps)
+        samples = math.ceil(steps / stride) + 1
+        return cls(t_end, dt, stride, samples, rtol, solver, max_steps, t_start)
+
+    @property
+    def span(self) -> float:
+        return self.t_end - self.t_start
 
     @property
     def steps(self) -> int:
-        return _steps(self.t_end, self.dt)
+        return _steps(self.span, self.dt)
 
     def check_precision(self, dtype: torch.dtype) -> None:
         least = 4 * torch.finfo(dtype).eps
@@ -81,6 +99,6 @@ class Settings:
             )
 
     def times(self, batch: Batch) -> torch.Tensor:
-        times = np.arange(self.samples) * (self.stride * self.dt)
+        times = self.t_start + np.arange(self.samples) * (self.stride * self.dt)
         times[-1] = self.t_end
         return batch.tensor(times)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import logging
+from collections.abc import Mapping
 
 import torch
 
@@ -14,15 +15,17 @@ from diffinv.model.grid import Grid
 from diffinv.model.plant import Plant
 from diffinv.model.setpoints import Setpoints
 from diffinv.simulation import reference
+from diffinv.simulation.cost import Cost
 from diffinv.simulation.equilibrium import settled
 from diffinv.simulation.fused import engine as fused
 from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.memory import check_fits
 from diffinv.simulation.problem import Problem, check_step_length, set_up
 from diffinv.simulation.settings import Settings
+from diffinv.simulation.state import State
 from diffinv.simulation.trajectory import Trajectory, assemble
 from diffinv.simulation.trial import passes_trial
-from diffinv.values import choose, outside_compiled_graphs, under_vmap
+from diffinv.values import Value, choose, outside_compiled_graphs, under_vmap
 
 ENGINES = ("auto", "fused", "torchdiffeq")
 logger = logging.getLogger("diffinv")
@@ -33,7 +36,7 @@ def simulate(
     inverter: Plant,
     controller: Controller,
     step: Setpoints,
-    t_end: float = 1.0,
+    t_end: float | None = None,
     dt: float = 1e-4,
     save_every: int | None = 1,
     engine: str = "auto",
@@ -43,6 +46,9 @@ def simulate(
     plant: Plant | None = None,
     solver: str | None = None,
     max_steps: int = 5_000_000,
+    start: State | Mapping[str, Value] | None = None,
+    cost: Cost | None = None,
+    save_states: bool = False,
 ) -> Trajectory:
     """Simulate a batch of closed loops, from rest on the first setpoint.
 
@@ -52,7 +58,8 @@ def simulate(
         inverter: The inverter, as the projection and the controller believe it to be.
         controller: A `Controller` that tracks the step's mode.
         step: A `Step` or a `Schedule`.
-        t_end: The horizon, in seconds.
+        t_end: When the run ends, in seconds. The default is 1 s after it starts, or the end of
+            a recording if that is later.
         dt: The fixed step, in seconds. With `rtol` it only spaces the outputs.
         save_every: Keep every so-manyth step, and the last; None keeps the two ends alone.
             The metrics do not depend on it.
@@ -64,6 +71,11 @@ def simulate(
         solver: "rk4" or, with `rtol`, "dopri5" by default. The torchdiffeq engine also has
             "euler", "midpoint", "heun3", "dopri8", "bosh3", "fehlberg2" and "adaptive_heun".
         max_steps: With `rtol`, a scenario that needs more steps is flagged.
+        start: Another run's `state`, to continue from its time: setpoints and events keep
+            their own times. Or a dict of some states by name, which replace those at rest.
+        cost: A function of the `Signals`, elementwise as a controller is, that returns a tensor
+            or a dict of tensors. The result's `cost` is its integral over time.
+        save_states: Keep samples of every state too, as the result's `states`.
     """
     choose("engine", engine, ENGINES)
     if under_vmap():
@@ -71,18 +83,35 @@ def simulate(
             "simulate cannot run under torch.func.vmap or jacfwd, and has no need to: give it "
             "batched inputs instead. torch.func.grad and jacrev work."
         )
-    settings = Settings.checked(t_end, dt, save_every, rtol, solver, max_steps)
+    t_start = start.t if isinstance(start, State) else 0.0
+    if t_end is None:
+        t_end = max(t_start + 1.0, grid.recorded_until() if isinstance(grid, Grid) else 0.0)
+    settings = Settings.checked(t_end, dt, save_every, rtol, solver, max_steps, t_start)
     with _without_autocast("cpu"), _without_autocast("cuda"):
-        problem = set_up(inverter, controller, step, grid, plant, settings)
+        problem = set_up(
+            inverter,
+            controller,
+            step,
+            grid,
+            plant,
+            settings,
+            start=start,
+            cost=cost,
+            save_states=save_states,
+        )
         if settings.rtol is None:
             check_step_length(problem)
         check_fits(
             f"{settings.samples:,} samples of {problem.batch.size:,} scenarios",
-            len(SAMPLED) * settings.samples * max(1, problem.batch.size),
+            (len(SAMPLED) + len(problem.loop.extras))
+            * settings.samples
+            * max(1, problem.batch.size),
             problem.batch,
             "Raise save_every, or pass save_every=None for the metrics alone.",
         )
-        return _run(problem if plant is None else settled(problem), engine)
+        if plant is not None and not isinstance(start, State):
+            problem = settled(problem, keep=start or ())
+        return _run(problem, engine, at_rest=start is None)
 
 
 def _without_autocast(device: str) -> contextlib.AbstractContextManager[object]:
@@ -90,7 +119,7 @@ def _without_autocast(device: str) -> contextlib.AbstractContextManager[object]:
     return torch.autocast(device, enabled=False) if active else contextlib.nullcontext()
 
 
-def _run(problem: Problem, engine: str) -> Trajectory:
+def _run(problem: Problem, engine: str, at_rest: bool) -> Trajectory:
     if engine != "torchdiffeq":
         try:
             kernels = fused.prepare(problem)
@@ -102,8 +131,8 @@ def _run(problem: Problem, engine: str) -> Trajectory:
             _log_once(f"{reason} Using the slower torchdiffeq engine.")
         else:
             if engine == "fused" or passes_trial(kernels, problem):
-                return assemble(problem, fused.run(kernels, problem), "fused")
-    return assemble(problem, reference.run(problem), "torchdiffeq")
+                return assemble(problem, fused.run(kernels, problem), "fused", at_rest)
+    return assemble(problem, reference.run(problem), "torchdiffeq", at_rest)
 
 
 @functools.cache

@@ -7,7 +7,8 @@ rest from which the run starts.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -22,7 +23,7 @@ from diffinv.projection import exact
 from diffinv.projection.project import nearest_by
 from diffinv.simulation.memory import check_fits
 from diffinv.simulation.settings import Settings
-from diffinv.simulation.times import Array, Times, cut, gather
+from diffinv.simulation.times import Array, Times, cut_from, gather
 from diffinv.values import Batch, Value
 
 
@@ -49,34 +50,37 @@ def build_timeline(
     setpoints: Setpoints,
     commands: Commands,
     grid: Grid,
-    period: float | None,
     settings: Settings,
     batch: Batch,
 ) -> Timeline:
     """`inverter` has flat tensors for fields."""
     sources = [Times.of(list(commands.times.values()), batch)]
     sources += [_event_times(event, batch) for event in grid.events]
-    ticks = 0 if period is None else int(settings.t_end / period) + 1
-    if ticks or grid.events:
-        rows = ticks + sum(len(source.values) for source in sources)
+    if grid.events:
+        rows = sum(len(source.values) for source in sources)
         check_fits(
             "The inputs", 16 * rows * batch.size, batch, "Simulate fewer scenarios at a time."
         )
-    if period is not None:
-        sources.append(Times(np.arange(ticks)[:, None] * period))
-    ends, whole, fraction, pieces, last_command = cut(sources, settings.t_end, settings.dt, batch)
+    ends, whole, fraction, pieces, last_command = cut_from(sources, settings, batch)
     fractions = batch.tensor(fraction)
     if ends.shift is not None:
         fractions = fractions + ends.shift / settings.dt
     starts = Times(ends.values[:-1], None if ends.shift is None else ends.shift[:-1])
 
-    events = zip(grid.events, sources[1:], pieces[1:], strict=False)
+    events = zip(grid.events, sources[1:], pieces[1:], strict=True)
     fields = combine([_profile(*event, starts, batch) for event in events])
     fields |= _references(inverter, setpoints, commands, pieces[0], fields, batch)
     fields["start"] = starts.tensor(batch)
-    if period is not None:
-        fields["tick"] = batch.tensor(np.diff(pieces[-1], axis=0, prepend=0))
+    if "negative_d" in fields:
+        fields["spin"] = _spin(starts, inverter.frequency, batch)
     return Timeline(whole, fractions, fields, batch.tensor(last_command))
+
+
+def _spin(starts: Times, frequency: Tensor, batch: Batch) -> Tensor:
+    """2ω·t less whole turns, which are taken off in float64."""
+    hertz = Times.of([frequency.detach()], replace(batch, shape=(batch.size,))).values
+    turns = 2 * frequency * starts.tensor(batch)
+    return 2 * math.pi * (batch.tensor(2 * hertz * starts.values % 1) + (turns - turns.detach()))
 
 
 def _profile(

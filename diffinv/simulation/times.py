@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffinv.simulation.settings import clock
+from diffinv.simulation.settings import Settings, clock
 from diffinv.values import Batch, Value, readable
 
 Array = np.ndarray[Any, Any]
@@ -82,6 +82,21 @@ class Cuts(NamedTuple):
     fraction: Array
     pieces: list[Array]  # (K, ·) each
     last_of_first: Array  # (·,): the last time that the first source reached, or zero
+
+
+def cut_from(sources: list[Times], settings: Settings, batch: Batch) -> Cuts:
+    """`whole` and `fraction` count from the start of the run, and all else from t = 0."""
+    start, dt = settings.t_start, settings.dt
+    if not start:
+        return cut(sources, settings.t_end, dt, batch)
+    past = [source.values < start - 1e-9 * dt - 1e-15 * start for source in sources]
+    coming = [
+        Times(np.where(gone, np.inf, np.maximum(source.values - start, 0.0)), source.shift)
+        for source, gone in zip(sources, past, strict=True)
+    ]
+    ends, whole, fraction, pieces, last = cut(coming, settings.span, dt, batch)
+    pieces = [piece + gone.sum(0) for piece, gone in zip(pieces, past, strict=True)]
+    return Cuts(Times(ends.values + start, ends.shift), whole, fraction, pieces, last + start)
 
 
 def cut(sources: list[Times], t_end: float, dt: float, batch: Batch) -> Cuts:

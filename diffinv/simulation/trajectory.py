@@ -4,14 +4,33 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from diffinv.model.phasor import safe_sqrt
+from diffinv.simulation.cost import UNNAMED
+from diffinv.simulation.loop import GRID_CURRENT, TERMINAL_VOLTAGE
 from diffinv.simulation.problem import Problem
 from diffinv.simulation.scores import Outcome, Status
+from diffinv.simulation.state import State
+from diffinv.simulation.terminal import Terminal, phase_values
 from diffinv.values import is_plain
+
+
+class _Details(NamedTuple):
+    """What the seldom-read results are made from. Tensors have the batch's shape in front."""
+
+    samples: Tensor
+    sampled: tuple[str, ...]
+    final: Tensor
+    states: list[str]
+    costs: tuple[str, ...]
+    E: Tensor
+    frequency: Tensor
+    t_end: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +39,12 @@ class Trajectory:
 
     A sample at the instant of a jump shows the value just before it. Where `ok` is False,
     samples are NaN from the failure on, the currents, errors and times are infinite, and every
-    gradient is zero. Samples, `peak_current`, `final_current` and `tracking_error` have gradients.
+    gradient is zero. Samples, `peak_current`, `final_current`, `tracking_error`, `cost` and
+    `state` have gradients. Under `Firmware`, `p` and `q` go by the command that is held, without
+    the ripple of the hold.
 
     Attributes:
-        t: (T,), from 0 to t_end.
+        t: (T,), from the start to t_end.
         current: (..., T, 2), as (d, q), RMS.
         voltage: (..., T, 2), the inverter's, as (d, q), RMS line to neutral.
         p: (..., T), in W.
@@ -36,7 +57,8 @@ class Trajectory:
         settling_time: Seconds from the last change of setpoint until the outputs stay within
             0.02 per unit of it; infinite if they end outside.
         pole_slips: Whole turns that the controller's angle gained or lost against the grid's.
-        voltage_limited: Whether a safety filter's ceiling on |V| ever left no safe voltage.
+        voltage_limited: Whether a safety filter's ceiling on |V| ever left no safe voltage, or
+            a command ever reached that of `Firmware`.
         ok: False where a scenario failed.
         status: Why, as `Status` codes.
         setpoint: (..., 2), the one in force at the end, after any projection.
@@ -64,6 +86,67 @@ class Trajectory:
     i_max: Tensor
     mode: str
     engine: str
+    _details: _Details | None = None
+
+    @property
+    def _more(self) -> _Details:
+        if self._details is None:
+            raise AttributeError("This trajectory was stored without it; simulate it again.")
+        return self._details
+
+    def _sampled(self, names: tuple[str, str]) -> Tensor | None:
+        more = self._more
+        if names[0] not in more.sampled:
+            return None
+        first = more.sampled.index(names[0])
+        return more.samples[..., first : first + 2]
+
+    @cached_property
+    def terminal_voltage(self) -> Tensor:
+        """(..., T, 2), as (d, q): where the filter meets the grid, or else the source's."""
+        if (sampled := self._sampled(TERMINAL_VOLTAGE)) is not None:
+            return sampled
+        E = self._more.E
+        source = torch.stack([E, torch.zeros_like(E)], -1)[..., None, :]
+        return torch.where(self.current.isnan(), math.nan, source)
+
+    @cached_property
+    def terminal(self) -> Terminal:
+        """Power, active and reactive current at the terminal, with their sequences."""
+        outgoing = self._sampled(GRID_CURRENT)
+        current = self.current if outgoing is None else outgoing
+        return Terminal(self.terminal_voltage, current, self.t, 2 * math.pi * self._more.frequency)
+
+    @property
+    def phase_currents(self) -> Tensor:
+        """(..., T, 3), the inverter's, instantaneous, in amperes. Their limit is √2·i_max."""
+        return phase_values(self.current, self.t, 2 * math.pi * self._more.frequency)
+
+    @cached_property
+    def state(self) -> State:
+        """Every state at t_end, NaN where `ok` is False. `simulate(start=...)` continues it."""
+        more = self._more
+        columns = torch.where(self.ok[..., None], more.final, math.nan).unbind(-1)
+        return State(dict(zip(more.states, columns, strict=False)), more.t_end)
+
+    @cached_property
+    def states(self) -> dict[str, Tensor]:
+        """Samples of every state by name, each (..., T). They need `save_states=True`."""
+        more = self._more
+        columns = dict(zip(more.sampled, more.samples.unbind(-1), strict=True))
+        if more.states[0] not in columns:
+            raise AttributeError(
+                "states needs simulate(..., save_states=True). The last ones are in state."
+            )
+        return {name: columns[name] for name in more.states}
+
+    @cached_property
+    def cost(self) -> Tensor | dict[str, Tensor] | None:
+        """The integral of `simulate`'s `cost`, in the form that it returned; infinite if failed."""
+        more = self._more
+        columns = torch.where(self.ok[..., None], more.final, math.inf).unbind(-1)
+        costs = dict(zip(more.costs, columns[len(more.states) :], strict=True))
+        return costs.get(UNNAMED, costs or None)
 
     def __repr__(self) -> str:
         return (
@@ -72,7 +155,7 @@ class Trajectory:
         )
 
 
-def assemble(problem: Problem, outcome: Outcome, engine: str) -> Trajectory:
+def assemble(problem: Problem, outcome: Outcome, engine: str, at_rest: bool = True) -> Trajectory:
     batch, tensors, status = problem.batch, problem.tensors, outcome.status
     if "segment.exists" in tensors:
         missing = (status == Status.DIVERGED) & (tensors["segment.exists"] == 0).any(0)
@@ -95,6 +178,17 @@ def assemble(problem: Problem, outcome: Outcome, engine: str) -> Trajectory:
     last = unless_failed(outcome.current.select(1, -1), 0.0)
     peak = unless_failed(outcome.peak_load, 0.0)
     setpoint = [tensors[f"segment.{name}"][-1].expand(batch.size) for name in ("first", "second")]
+    loop, turns = problem.loop, outcome.turns if at_rest else outcome.turns - _head_start(problem)
+    details = _Details(
+        shaped(outcome.extras),
+        loop.extras,
+        shaped(outcome.final),
+        loop.names,
+        loop.costs,
+        shaped(loop.plant.E.expand(batch.size)),
+        shaped(loop.plant.frequency.expand(batch.size)),
+        problem.settings.t_end,
+    )
     return Trajectory(
         problem.settings.times(batch),
         current=shaped(outcome.current),
@@ -109,7 +203,7 @@ def assemble(problem: Problem, outcome: Outcome, engine: str) -> Trajectory:
             outcome.time_above.add(outcome.above, alpha=problem.settings.t_end)
         ),
         settling_time=metric((outcome.unsettled_until - problem.last_command).relu()),
-        pole_slips=shaped(outcome.turns.abs().long()),
+        pole_slips=shaped(turns.abs().long()),
         voltage_limited=shaped(outcome.ever_starved > 0),
         ok=shaped(ok),
         status=shaped(status),
@@ -117,4 +211,13 @@ def assemble(problem: Problem, outcome: Outcome, engine: str) -> Trajectory:
         i_max=shaped(i_max),
         mode=problem.loop.mode,
         engine=engine,
+        _details=details,
     )
+
+
+@torch.no_grad()
+def _head_start(problem: Problem) -> Tensor:
+    """The tally starts at an angle of zero, and counts a turn if the first is beyond −90°."""
+    state = list(problem.group("state").values())
+    first = problem.equations().at(state, problem.segment(0), torch.zeros_like(state[0])).reading()
+    return ((first.across < 0) & (first.along < 0)).to(state[0].dtype)

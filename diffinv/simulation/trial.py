@@ -27,7 +27,7 @@ def passes_trial(kernels: fused.Kernels, problem: Problem) -> bool:
         def outputs(*inputs: Tensor) -> Sequence[Tensor]:
             outcome = engine(trial().with_tensors(dict(zip(names, inputs, strict=True))))
             # The peak's gradient is left out: at rest, any step may claim the peak.
-            return *outcome[:5], outcome.tracking, outcome.peak_load.detach(), outcome.status
+            return *outcome[:7], outcome.tracking, outcome.peak_load.detach(), outcome.status
 
         return outputs
 
@@ -54,6 +54,12 @@ def _shortened(problem: Problem) -> Problem:
         few.with_tensors(tensors),
         whole=np.array([[0], [0], [2], [_STEPS]], dtype=np.int32),
         settings=dataclasses.replace(
-            settings, t_end=_STEPS * dt, dt=dt, stride=_STEPS // 2, samples=3, rtol=rtol
+            settings,
+            t_start=0.0,
+            t_end=_STEPS * dt,
+            dt=dt,
+            stride=_STEPS // 2,
+            samples=3,
+            rtol=rtol,
         ),
     )

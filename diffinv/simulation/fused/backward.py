@@ -13,14 +13,16 @@ from diffinv.kernels.graph import Node, const, where
 from diffinv.kernels.program import Program, Variable
 from diffinv.simulation.fused.march import March
 from diffinv.simulation.fused.stepper import Move, Step, Stepper
-from diffinv.simulation.loop import SAMPLED
 
 Seeds = list[tuple[Node, Node]]
-TAPED_COUNTS = ("step", "row", "rises")
 
 
 def taped_reals(stepper: Stepper) -> list[str]:
     return [*stepper.states, "fraction", "share", *(["crest"] if stepper.adaptive else [])]
+
+
+def taped_counts(stepper: Stepper) -> list[str]:
+    return ["step", "row", "rises", *stepper.clockwork]
 
 
 class _Adjoint:
@@ -30,7 +32,9 @@ class _Adjoint:
         self.ok = k.load("status", kind="int").equals(0)
         self.tracking, self.peak = k.load("d.tracking"), k.variable(k.load("d.peak_load"))
         self.timed = "fraction" in wanted
-        self.carried = {name: k.variable() for name in stepper.states + ["fraction"] * self.timed}
+        self.carried = {
+            name: k.variable(k.load("d.final", i)) for i, name in enumerate(stepper.states)
+        } | ({"fraction": k.variable()} if self.timed else {})
         self.constants = {
             name: k.variable() for name in stepper.constants if name.split("[")[0] in wanted
         }
@@ -55,7 +59,7 @@ class _Adjoint:
     def window(self) -> None:
         k, stepper = self.k, self.stepper
         index, fresh = stepper.index.get(), stepper.fresh.get()
-        before_update, updated = stepper.open_window()
+        stepper.open_window()
         iteration = March(stepper, self.record).iteration
         tables = [(name, 0, x) for name, x in stepper.segment.items() if name in self.wanted]
         if self.timed:
@@ -67,14 +71,6 @@ class _Adjoint:
             iteration.add(-1)
             self.reverse_step(iteration.get())
 
-        if stepper.equations.update is not None:
-            with k.if_any(updated):
-                variables = [self.carried[name] for name in stepper.states]
-                later = [variable.get() for variable in variables]
-                seeds = zip(stepper.updated(before_update), later, strict=True)
-                earlier = self.pull(seeds, before_update, only=updated)
-                for variable, new, old in zip(variables, earlier, later, strict=True):
-                    variable.set(where(updated, new, old))
         if self.timed:
             cotangent = self.carried["fraction"].get()
             self.sums[stepper.opens[1]].add(where(fresh, cotangent, 0.0))
@@ -84,7 +80,7 @@ class _Adjoint:
             k.store(f"d.{name}", index + offset, so_far + self.sums[node].get(), only=self.ok)
 
     def tapes(self) -> Iterable[tuple[str, list[str]]]:
-        return ("tape", taped_reals(self.stepper)), ("tape_counts", list(TAPED_COUNTS))
+        return ("tape", taped_reals(self.stepper)), ("tape_counts", taped_counts(self.stepper))
 
     def record(self, move: Move, iteration: Node) -> None:
         top = where(move.rises, move.crest, 1.0)
@@ -108,6 +104,8 @@ class _Adjoint:
                 now[name] = k.load(
                     tape, row, kind="real" if tape == "tape" else "int", layout="scratch"
                 )
+        before, due = now, now.get("due", const(0, "int")).to("bool") & (now["share"] > 0)
+        now = stepper.after_tick(before, due)
         step = stepper.step(now, now["share"])
 
         results = [*step.state[:-1], step.fraction]
@@ -120,10 +118,22 @@ class _Adjoint:
         earlier = self.pull(seeds, [now[name] for name in self.carried])
         for variable, cotangent in zip(self.carried.values(), earlier, strict=True):
             variable.set(cotangent)
+        if stepper.equations.update is not None:
+            self.reverse_update(before, due)
+
+    def reverse_update(self, before: dict[str, Node], due: Node) -> None:
+        with self.k.if_any(due):
+            later = [variable.get() for variable in self.carried.values()]
+            results = [*self.stepper.updated(before), before["fraction"]]
+            inputs = [before[name] for name in self.carried]
+            earlier = self.pull(zip(results, later, strict=False), inputs, only=due)
+            for variable, new, old in zip(self.carried.values(), earlier, later, strict=True):
+                variable.set(where(due, new, old))
 
     def sample_seeds(self, now: dict[str, Node], step: Step) -> Seeds:
         """Pull the cotangents of the step's samples back to its dense output and its times."""
         k, stepper, row = self.k, self.stepper, self.stepper.carry["row"]
+        sampled = stepper.equations.sampled
         times = [step.span, step.h, step.elapsed, now["fraction"]]
         sources = [c for part in step.dense for c in part] + (times if self.timed else [])
         sums = [k.variable() for _ in sources]
@@ -136,7 +146,7 @@ class _Adjoint:
             span, h, elapsed, fraction = held[-4:] if self.timed else times
             share = stepper.sample_share(row.get(), now | {"fraction": fraction}, span)
             values = stepper.within(dense, where(due, share, 1.0), h, elapsed)
-            seeds = [(values[name], k.load(f"d.{name}", row.get(), only=due)) for name in SAMPLED]
+            seeds = [(values[name], k.load(f"d.{name}", row.get(), only=due)) for name in sampled]
             for variable, cotangent in zip(sums, self.pull(seeds, held), strict=True):
                 variable.add(cotangent)
         return [(source, variable.get()) for source, variable in zip(sources, sums, strict=True)]

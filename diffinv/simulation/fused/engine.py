@@ -13,7 +13,7 @@ from torch import Tensor
 from diffinv.kernels.aten import UntraceableError
 from diffinv.kernels.backend import Kernel, compile_kernel, obstacle
 from diffinv.kernels.verify import Verified
-from diffinv.simulation.fused.backward import TAPED_COUNTS, backward_program, taped_reals
+from diffinv.simulation.fused.backward import backward_program, taped_counts, taped_reals
 from diffinv.simulation.fused.equations import Equations, structure, trace_loop
 from diffinv.simulation.fused.forward import forward_program
 from diffinv.simulation.fused.rules import RULES
@@ -24,7 +24,7 @@ from diffinv.simulation.scores import Outcome
 
 _LARGEST_TRACE = 20_000  # operations; beyond this, compiling takes minutes
 _CPU_WINDOW = 1024  # steps: a block's tape then stays in a core's own cache
-_DIFFERENTIABLE = 7  # the leading fields of an Outcome
+_DIFFERENTIABLE = 9  # the leading fields of an Outcome
 _by_structure: dict[Hashable, Kernels] = {}
 _by_signature: dict[Hashable, Kernels] = {}
 
@@ -37,10 +37,11 @@ class Kernels:
         self.backward = functools.cache(self._backward)
         self.verified = Verified("this closed loop")
         stepper = self.stepper()
-        self.checkpoint_rows, self.taped = stepper.checkpoint_rows(), len(taped_reals(stepper))
+        self.checkpoint_rows = stepper.checkpoint_rows()
+        self.taped = {"tape": len(taped_reals(stepper)), "tape_counts": len(taped_counts(stepper))}
 
     def stepper(self) -> Stepper:
-        return Stepper(self.equations, self.rule, compensated=self.dtype == torch.float32)
+        return Stepper(self.equations, self.rule, self.dtype)
 
     @functools.cached_property
     def forward(self) -> Kernel:
@@ -99,6 +100,8 @@ class _Launch:
         }
         segments = len(problem.whole) - 1
         steps = settings.steps // (16 if self.adaptive else 1) + segments  # a guess if adaptive
+        if (ticks := problem.ticks) and (self.adaptive or ticks.period_part or ticks.first_part):
+            steps += int(settings.steps / (ticks.period_whole + ticks.period_part / ticks.parts))
         # Tape and checkpoints balance at √steps, which matters when each thread has its own.
         window = max(math.isqrt(steps), _CPU_WINDOW if batch.device.type == "cpu" else 32)
         self.likely_windows = segments + steps // window + 1
@@ -109,7 +112,7 @@ class _Launch:
             "stride": settings.stride,
             "max_steps": settings.max_steps,
             "window": window,
-        }
+        } | (ticks._asdict() if ticks else {})
 
     def forward(self, capacity: int) -> Outcome:
         """Run, keeping checkpoints for up to `capacity` windows."""
@@ -124,7 +127,9 @@ class _Launch:
             "windows": like.new_empty(size, dtype=torch.int32),
         }
         # A CPU block writes along its scenarios' own rows; a GPU's threads write side by side.
-        shapes = [(size, samples, 2)] * 2 + [(size, samples)] * 3
+        equations = self.kernels.equations
+        extras = len(equations.sampled) - len(SAMPLED)
+        shapes = [(size, samples, 2)] * 2 + [(size, samples)] * 3 + [(size, samples, extras)]
         if like.is_cpu:
             series = [like.new_empty(shape) for shape in shapes]
         else:
@@ -134,13 +139,15 @@ class _Launch:
             ]
         metrics = {
             name: like.new_empty(size, dtype=torch.int32 if name == "status" else like.dtype)
-            for name in Outcome._fields[len(series) :]
+            for name in Outcome._fields[len(series) + 1 :]
         }
+        final = like.new_empty_strided((size, equations.states), (1, size))
         if size:
-            outputs = dict(zip(SAMPLED, _columns(series), strict=True)) | metrics
+            outputs = dict(zip(equations.sampled, _columns(series), strict=True)) | metrics
+            outputs["final"] = final.t()
             self.kernels.forward(size, self.buffers | outputs, self.integers, {}, self.operations)
         self.buffers["status"] = metrics["status"].clone() if capacity else metrics["status"]
-        return Outcome(*series, **metrics)
+        return Outcome(*series, final, **metrics)
 
     def backward(
         self, wanted: dict[str, Tensor], cotangents: Sequence[Tensor | None]
@@ -151,22 +158,26 @@ class _Launch:
         if windows > self.integers["capacity"]:
             self.forward(capacity=windows)
         zero = self.like.new_zeros(())
-        seeds = [zero.expand(1, 1, 2) if g is None else g for g in cotangents[:2]]
-        seeds += [zero.expand(1, 1) if g is None else g for g in cotangents[2:5]]
-        seeds = _columns(seeds) + [zero if g is None else g for g in cotangents[5:_DIFFERENTIABLE]]
+        sampled = self.kernels.equations.sampled
+        shapes = (
+            [(1, 1, 2)] * 2 + [(1, 1)] * 3 + [(1, 1, len(sampled) - len(SAMPLED)), (1, 1), (), ()]
+        )
+        pairs = zip(cotangents, shapes, strict=False)
+        *series, final, peak, tracking = (zero.expand(s) if g is None else g for g, s in pairs)
         gradients = {
             name: zero.new_zeros(
                 (*((x.numel(),) if name in self.weights else x.shape[:-1]), self.size)
             )
             for name, x in wanted.items()
         }
-        named = dict(zip([*SAMPLED, "peak_load", "tracking"], seeds, strict=True)) | gradients
+        named = dict(zip(sampled, _columns(series), strict=True)) | gradients
+        named |= {"final": final.t(), "peak_load": peak, "tracking": tracking}
         window = self.integers["window"]
         self.kernels.backward(frozenset(wanted))(
             self.size,
             self.buffers | {f"d.{name}": x for name, x in named.items()},
             self.integers,
-            {"tape": window * self.kernels.taped, "tape_counts": window * len(TAPED_COUNTS)},
+            {tape: window * rows for tape, rows in self.kernels.taped.items()},
             4 * self.operations,
         )
         return {
@@ -178,9 +189,8 @@ class _Launch:
 
 
 def _columns(series: list[Tensor]) -> list[Tensor]:
-    """Current, voltage, P, Q and V² as the seven (samples, scenarios) views that kernels index."""
-    current, voltage = (x.permute(2, 1, 0).unbind() for x in series[:2])
-    return [*current, *voltage, *(x.t() for x in series[2:])]
+    """An `Outcome`'s samples as the (samples, scenarios) views that kernels index."""
+    return [y for x in series for y in (x.permute(2, 1, 0).unbind() if x.dim() == 3 else [x.t()])]
 
 
 class _Simulation(torch.autograd.Function):

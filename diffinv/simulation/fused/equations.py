@@ -15,6 +15,7 @@ from diffinv.kernels.trace import trace
 from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.problem import Problem, group
 from diffinv.simulation.scores import Reading, Tally
+from diffinv.simulation.segment import Segment
 
 _STOCK_LAYERS = {nn.Sequential, nn.Linear, nn.Tanh, nn.ReLU, nn.SiLU, nn.Sigmoid}
 _SIMPLE = (bool, int, float, str, tuple, type(None))
@@ -26,12 +27,18 @@ class Equations:
 
     at: Function
     update: Function | None
-    states: int
+    ceilings: tuple[float, ...]  # one for each state
+    sampled: tuple[str, ...]
     weights: dict[str, tuple[int, ...]]
+
+    @property
+    def states(self) -> int:
+        return len(self.ceilings)
 
     @functools.cached_property
     def signature(self) -> Hashable:
-        return self.at.signature(), self.update and self.update.signature(), *self.weights.items()
+        functions = self.at.signature(), self.update and self.update.signature()
+        return *functions, self.ceilings, *self.weights.items()
 
     @functools.cached_property
     def used(self) -> list[str]:
@@ -41,9 +48,13 @@ class Equations:
 def trace_loop(problem: Problem) -> Equations:
     weights = {name: tuple(problem.tensors[name].shape) for name in sorted(problem.weights)}
     names = [name for name in problem.tensors if name not in weights and name != "fraction"]
+    sampled = (*SAMPLED, *(f"extras.{i}" for i in range(len(problem.loop.extras))))
 
     def evaluate(tensors: Mapping[str, Tensor], updating: bool) -> dict[str, Tensor]:
-        state, segment = list(group(tensors, "state").values()), group(tensors, "segment")
+        state, segment = (
+            list(group(tensors, "state").values()),
+            Segment(**group(tensors, "segment")),
+        )
         instant = problem.loop.bound(tensors).at(state, segment, tensors["elapsed"])
         if updating:
             return _numbered("state", instant.updated())
@@ -51,7 +62,7 @@ def trace_loop(problem: Problem) -> Equations:
         return {
             **_numbered("rate", [*instant.rates(), instant.error()]),
             **_numbered("size", instant.sizes()),
-            **dict(zip(SAMPLED, instant.sample(), strict=True)),
+            **dict(zip(sampled, instant.sample(), strict=True)),
             **instant.reading()._asdict(),
             **({} if stiffness is None else {"stiffness": stiffness}),
             "runaway_load": instant.runaway_load(),
@@ -61,8 +72,9 @@ def trace_loop(problem: Problem) -> Equations:
     def traced(updating: bool) -> Function:
         return trace(lambda tensors: evaluate(tensors, updating), [*names, "elapsed"], weights)
 
-    update = traced(True) if "segment.tick" in names else None
-    return Equations(_factored(traced(False)), update, len(problem.group("state")), weights)
+    update = traced(True) if problem.ticks else None
+    ceilings = tuple(problem.loop.ceilings)
+    return Equations(_factored(traced(False)), update, ceilings, sampled, weights)
 
 
 def _factored(function: Function) -> Function:
@@ -108,7 +120,7 @@ def structure(problem: Problem) -> Hashable | None:
     """
     loop = problem.loop
     parts: list[Any] = [type(loop.inverter), type(loop.plant)]
-    modules = list(loop.controller.modules())
+    modules = [*loop.controller.modules(), *(() if loop.cost is None else loop.cost.modules())]
     if not all(_is_stock(kind) for kind in (*parts, *map(type, modules))):
         return None
     for module in modules:
@@ -118,7 +130,7 @@ def structure(problem: Problem) -> Hashable | None:
             return None
         parts += (type(module), *module._modules, *public)
     shapes = [problem.tensors[name].shape for name in sorted(problem.weights)]
-    return loop.mode, *problem.tensors, *shapes, *parts
+    return loop.mode, loop.extras, *problem.tensors, *shapes, *parts
 
 
 def _is_stock(kind: type) -> bool:

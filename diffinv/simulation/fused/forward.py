@@ -9,17 +9,16 @@ from diffinv.kernels.program import Program
 from diffinv.simulation.fused.equations import tally_function
 from diffinv.simulation.fused.march import March
 from diffinv.simulation.fused.stepper import Move, Step, Stepper
-from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.scores import LARGEST_STATE, Reading, Status, Tally
 
 
 def forward_program(stepper: Stepper) -> Program:
-    k, carry = stepper.program, stepper.carry
+    k, carry, sampled = stepper.program, stepper.carry, stepper.equations.sampled
     tally = {name: k.variable() for name in Tally._fields}
 
     def save(values: dict[str, Node], due: Node) -> None:
         row = carry["row"].get()
-        for name in SAMPLED:
+        for name in sampled:
             k.store(name, row, values[name], only=due)
         carry["row"].add(due.to("int"))
 
@@ -58,13 +57,16 @@ def forward_program(stepper: Stepper) -> Program:
     with k.loop():  # the samples that a failed scenario never reached
         missing = carry["row"].get() < stepper.count("samples")
         k.continue_while(missing)
-        save(dict.fromkeys(SAMPLED, const(math.nan)), missing)
+        save(dict.fromkeys(sampled, const(math.nan)), missing)
     status = carry["status"].get()
-    for name in (*stepper.states, "tracking"):
-        bounded = abs(carry[name].get()) < LARGEST_STATE
+    ceilings = (*stepper.equations.ceilings, LARGEST_STATE)
+    for name, ceiling in zip((*stepper.states, "tracking"), ceilings, strict=True):
+        bounded = abs(carry[name].get()) < ceiling
         status = where(status.equals(0) & ~bounded, Status.DIVERGED, status)
     results = {"peak_load": carry["peak"], "tracking": carry["tracking"], "windows": window} | tally
     for name, variable in results.items():
         k.store(name, 0, variable.get())
+    for i, name in enumerate(stepper.states):
+        k.store("final", i, carry[name].get())
     k.store("status", 0, status)
     return k

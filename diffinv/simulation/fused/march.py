@@ -16,6 +16,7 @@ from diffinv.simulation.settings import MOST_PARTS
 
 _SHORTEST = 1e-7  # of the longest step: an adaptive one that shrinks below this has failed
 _LARGEST_CRUISER = 500  # operations; larger equations gain too little to be compiled twice
+_LARGEST_CRUISING_UPDATE = 3000
 
 
 class March:
@@ -35,21 +36,42 @@ class March:
         k, carry = self.program, self.carry
         clock = self.stepper.elapsed(carry["step"].get(), carry["fraction"].get())
         start = self.stepper.at([carry[name].get() for name in self.stepper.states], clock)
-        self.latest = [k.variable(x) for x in self._handed_on(start)]
+        # An update changes the rates, so a sampled loop hands nothing on from step to step.
+        self.sampled = stepper.equations.update is not None
+        self.latest = [] if self.sampled else [k.variable(x) for x in self._handed_on(start)]
         self.runaway, self.rtol = k.hold(start["runaway_load"]), k.load("rtol")
         self.longest = k.hold(start["longest_step"] / self.dt)
         self.iteration = k.variable(0, "index")
         with k.loop():
-            if not self.stepper.adaptive and self.stepper.equations.at.size < _LARGEST_CRUISER:
-                for function in (
-                    assuming_small_angles(self.stepper.equations.at),
-                    self.stepper.equations.at,
-                ):
-                    if function is not None:
-                        self._cruise(function)
+            for function in self._cruisers():
+                self._cruise(function)
             k.continue_while(self.stepper.active() & (self.iteration.get() < k.integer("window")))
             after_step(self._any_step(), self.iteration.get())
             self.iteration.add(1)
+
+    def _cruisers(self) -> list[Function]:
+        at, update = self.stepper.equations.at, self.stepper.equations.update
+        if self.stepper.adaptive or at.size >= _LARGEST_CRUISER:
+            return []
+        if update is not None:
+            return [at] if update.size < _LARGEST_CRUISING_UPDATE else []
+        return [function for function in (assuming_small_angles(at), at) if function is not None]
+
+    def _begin(
+        self, before: dict[str, Node], active: Node
+    ) -> tuple[dict[str, Node], Vector | None, Node]:
+        """The carry after any update; the rates there, if they are known; and the stiffness."""
+        if not self.sampled:
+            *first, stiffness = (variable.get() for variable in self.latest)
+            return before, first, stiffness
+        stepper, now = self.stepper, self.stepper.after_tick(before, active & before["due"])
+        state = [now[name] for name in stepper.states]
+        start = stepper.at(state, stepper.elapsed(now["step"], now["fraction"]))
+        return now, None, start.get("stiffness", const(0))
+
+    def _hand_on(self, step: Step, accepted: Node) -> None:
+        for variable, new in zip(self.latest, self._handed_on(step.end), strict=False):
+            variable.set(where(accepted, new, variable.get()))
 
     def _handed_on(self, values: dict[str, Node]) -> Vector:
         """What one step's end gives the next step's start."""
@@ -73,38 +95,48 @@ class March:
             return values
 
         with k.loop():
-            now = {name: variable.get() for name, variable in self.carry.items()}
-            now["fraction"] = const(0)
-            *first, stiffness = (variable.get() for variable in self.latest)
+            before = {name: variable.get() for name, variable in self.carry.items()}
+            before["fraction"] = const(0)
             k.continue_while(active & (self.iteration.get() < k.integer("window")))
-            k.leave_if(active & ((now["step"] >= until) | (stiffness * self.dt > 1)))
+            now, first, stiffness = self._begin(before, active)
+            split = (stiffness * self.dt > 1) | (now["step"] >= now.get("tick_whole", until))
+            k.leave_if(active & ((now["step"] >= until) | split))
             step = self.stepper.step(now, None, first, at)
             irregular = functools.reduce(
                 operator.or_, wide[1:], ~self._sound(step) | self.eventful(step)
             )
             k.leave_if(active & irregular)
-            rises = self._take(step, now, active, active, step.end["load"])
-            for variable, value in zip(self.latest, self._handed_on(step.end), strict=True):
-                variable.set(value)
+            rises = self._take(step, before, now, active, active, step.end["load"])
+            self._hand_on(step, const(True, "bool"))
             never = const(False, "bool")
-            move = Move(step, now, active, active.to("real"), const(1), rises, never, True)
+            move = Move(step, before, active, active.to("real"), const(1), rises, never, True)
             self.after_step(move, self.iteration.get())
             self.iteration.add(1)
 
-    def _take(self, step: Step, now: dict[str, Node], taken: Node, sound: Node, load: Node) -> Node:
+    def _take(
+        self,
+        step: Step,
+        before: dict[str, Node],
+        now: dict[str, Node],
+        taken: Node,
+        sound: Node,
+        load: Node,
+    ) -> Node:
         """Store a step's result. Returns where its `load` is a new peak."""
         names = [*self.stepper.states, "tracking", *self.stepper.losses, "step"]
-        for name, value in zip(names, [*step.state, *step.lost, step.whole], strict=True):
-            self.carry[name].set(where(taken, value, now[name]))
+        after = now | dict(zip(names, [*step.state, *step.lost, step.whole], strict=True))
+        after["due"] = step.ticks
+        for name in names + self.stepper.clockwork:
+            self.carry[name].set(where(taken, after[name], before[name]))
         rises = sound & (load > now["peak"])
         self.carry["peak"].set(where(rises, load, now["peak"]))
         return rises
 
     def _any_step(self) -> Move:
         carry, active = self.carry, self.stepper.active()
-        now = {name: variable.get() for name, variable in carry.items()}
-        *first, stiffness = latest = [variable.get() for variable in self.latest]
-        remaining = self.stepper.remaining(now["step"], now["fraction"])
+        before = {name: variable.get() for name, variable in carry.items()}
+        now, first, stiffness = self._begin(before, active)
+        remaining = self.stepper.remaining(now)
         if self.stepper.adaptive:
             length = where(
                 now["proposal"] > 0, at_most(now["proposal"], self.longest), self.longest / 8
@@ -114,7 +146,7 @@ class March:
             accepted, stuck = self._control(step, now, length, active)
             # A trial that blows up is tried again shorter, until it can shrink no further.
             diverged = ~self._sound(step) & (accepted | stuck)
-            top, done = crest(*step.dense[:2]), share.equals(1)
+            top = crest(*step.dense[:2])
         else:
             share = const(1)
             if "stiffness" in self.stepper.equations.at.outputs:
@@ -122,21 +154,22 @@ class March:
             step = self.stepper.step(now, share, first)
             accepted, stuck = const(True, "bool"), stiffness * self.dt > MOST_PARTS
             diverged = ~self._sound(step) & ~stuck
-            top, done = const(1), share.equals(1) & now["step"].equals(self.stepper.closes[0])
+            top = const(1)
         failure = where(
             diverged, Status.DIVERGED, where(stuck, Status.OUT_OF_STEPS, const(0, "int"))
         )
         taken = active & accepted
         moved = taken & failure.equals(0)
         load = self.stepper.within(step.dense, top, step.h, step.elapsed)["load"]
-        rises = self._take(step, now, taken, moved, load)
+        rises = self._take(step, before, now, taken, moved, load)
         carry["fraction"].set(where(taken, step.fraction, now["fraction"]))
-        carry["done"].set(where(taken, done, now["done"]))
+        carry["done"].set(where(taken, step.closes, now["done"]))
         carry["status"].set(where(active, failure, now["status"]))
-        for variable, new, old in zip(self.latest, self._handed_on(step.end), latest, strict=True):
-            variable.set(where(accepted, new, old))
-        finished = done & (self.stepper.index.get() + 1).equals(self.program.integer("segments"))
-        return Move(step, now, moved, where(moved, share, 0.0), top, rises, finished, False)
+        self._hand_on(step, accepted)
+        finished = step.closes & (self.stepper.index.get() + 1).equals(
+            self.program.integer("segments")
+        )
+        return Move(step, before, moved, where(moved, share, 0.0), top, rises, finished, False)
 
     def _control(
         self, step: Step, now: dict[str, Node], length: Node, active: Node

@@ -3,19 +3,26 @@
 The lanes of a block are always in the same segment, but each has its own clock in it: `step`
 whole steps of dt and a `fraction` of one. A *window* is a bounded run of steps in one segment;
 the backward kernel replays one window at a time from a checkpoint.
+
+A sampled controller's *tick* is a stop for the clock, as a segment's end is. The step that
+follows it begins with the update.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
+
+import torch
 
 from diffinv.kernels.graph import Node, apply, const, polynomial, where
 from diffinv.kernels.program import Program
 from diffinv.kernels.trace import element
 from diffinv.simulation.fused.equations import Equations
 from diffinv.simulation.fused.rules import Rule, Vector, combination
+from diffinv.simulation.ticks import tie
 
 
 class Step(NamedTuple):
@@ -32,6 +39,16 @@ class Step(NamedTuple):
     end: dict[str, Node]
     stages: list[Vector]
     dense: list[Vector]
+    closes: Node  # it reached the end of the segment
+    ticks: Node  # it reached a tick
+
+
+class Stop(NamedTuple):
+    """The next tick, or the end of the segment if that is no later."""
+
+    whole: Node
+    fraction: Node
+    is_tick: Node
 
 
 class Move(NamedTuple):
@@ -48,7 +65,7 @@ class Move(NamedTuple):
 
 
 class Stepper:
-    def __init__(self, equations: Equations, rule: Rule, compensated: bool) -> None:
+    def __init__(self, equations: Equations, rule: Rule, dtype: torch.dtype) -> None:
         self.equations, self.rule, self.adaptive = equations, rule, bool(rule.errors)
         self.program = k = Program()
         self.states = [f"state.{i}" for i in range(equations.states)]
@@ -56,17 +73,24 @@ class Stepper:
         self.constants = {
             name: k.load(name)
             for name in equations.used
-            if name.startswith(("inverter", "plant", "controller")) and "[" not in name
+            if name.startswith(("inverter", "plant", "controller", "cost")) and "[" not in name
         }
         for name, shape in equations.weights.items():
             for i in range(math.prod(shape)):
                 self.constants[element(name, i)] = k.load(name, i, layout="shared")
         start = {name: k.load(name) for name in self.states} | {"tracking": const(0)}
         # In float32 a slow state stops moving once its increments fall below half a digit.
-        self.losses = [f"lost.{name}" for name in start] if compensated else []
+        self.moving = [not equations.at.outputs[f"rate.{i}"].is_(0) for i in range(len(start))]
+        moving = itertools.compress(start, self.moving)
+        self.losses = [f"lost.{name}" for name in moving] if dtype == torch.float32 else []
         start |= dict.fromkeys([*self.losses, "fraction", "proposal"], const(0))
         start |= dict.fromkeys(["step", "row", "status", "attempts"], const(0, "int"))
         start |= {"peak": const(-1), "done": const(True, "bool")}
+        self.tie, self.clockwork = tie(dtype), list[str]()
+        if equations.update is not None:
+            self.clockwork = ["tick_whole", "tick_part", "due"]
+            first = self.count("first_whole"), self.count("first_part"), const(False, "bool")
+            start |= zip(self.clockwork, first, strict=True)
         self.carry = {name: k.variable(value) for name, value in start.items()}
         self.index = k.variable(0, "index")  # of the segment
         self.fresh = k.variable(True, "bool")  # the window opens its segment
@@ -86,8 +110,8 @@ class Stepper:
         reals = sum(variable.kind == "real" for variable in self.carry.values())
         return reals, len(self.carry) + 2 - reals
 
-    def open_window(self) -> tuple[Vector, Node]:
-        """Load the segment. Returns the state before any sampled update, and where one is due."""
+    def open_window(self) -> None:
+        """Load the segment."""
         k, carry, index, fresh = self.program, self.carry, self.index.get(), self.fresh.get()
         names = {"segment.start", *(n for n in self.equations.used if n.startswith("segment"))}
         self.segment = {name: k.load(name, index) for name in sorted(names)}
@@ -97,14 +121,6 @@ class Stepper:
         for name, value in zip(("step", "fraction"), self.opens, strict=True):
             carry[name].set(where(fresh, value, carry[name].get()))
         carry["done"].set(carry["done"].get() & ~fresh)
-        state = [carry[name].get() for name in self.states]
-        due = const(False, "bool")
-        if self.equations.update is not None:
-            due = fresh & (k.load("segment.tick", index) > 0) & self.active()
-            with k.if_any(due):
-                for name, old, new in zip(self.states, state, self.updated(state), strict=True):
-                    carry[name].set(where(due, new, old))
-        return state, due
 
     def close_window(self) -> None:
         self.fresh.set(const(True, "bool"))
@@ -122,9 +138,42 @@ class Stepper:
     def at(self, state: Vector, elapsed: Node) -> dict[str, Node]:
         return self.equations.at(self.arguments(state, elapsed))
 
-    def updated(self, state: Vector) -> Vector:
-        update = self.equations.update
-        return state if update is None else list(update(self.arguments(state, const(0))).values())
+    def updated(self, now: dict[str, Node]) -> Vector:
+        state, update = [now[name] for name in self.states], self.equations.update
+        elapsed = self.elapsed(now["step"], now["fraction"])
+        return state if update is None else list(update(self.arguments(state, elapsed)).values())
+
+    def after_tick(self, now: dict[str, Node], due: Node) -> dict[str, Node]:
+        """The carry with the controller updated and the next tick set, where that is due."""
+        if self.equations.update is None:
+            return now
+        k, parts = self.program, self.count("parts")
+        changed = {
+            name: (k.variable(now[name]), new)
+            for name, new in zip(self.states, self.updated(now), strict=True)
+            if new is not now[name]
+        }
+        with k.if_any(due):
+            for name, (variable, new) in changed.items():
+                variable.set(where(due, new, now[name]))
+        part = now["tick_part"] + self.count("period_part")
+        whole = now["tick_whole"] + self.count("period_whole") + (part >= parts).to("int")
+        return (
+            now
+            | {name: variable.get() for name, (variable, _) in changed.items()}
+            | {
+                "tick_whole": where(due, whole, now["tick_whole"]),
+                "tick_part": where(due, where(part >= parts, part - parts, part), now["tick_part"]),
+            }
+        )
+
+    def stop(self, now: dict[str, Node]) -> Stop:
+        if self.equations.update is None:
+            return Stop(*self.closes, const(False, "bool"))
+        (last, end), whole = self.closes, now["tick_whole"]
+        fraction = now["tick_part"].to("real") / self.count("parts").to("real")
+        is_tick = (whole < last) | (whole.equals(last) & (fraction < end - self.tie))
+        return Stop(where(is_tick, whole, last), where(is_tick, fraction, end), is_tick)
 
     def rates(self, values: dict[str, Node]) -> Vector:
         """For the fixed rule, without their constant factors, which `step` puts back."""
@@ -134,11 +183,12 @@ class Stepper:
     def elapsed(self, whole: Node, fraction: Node) -> Node:
         return ((whole - self.opens[0]).to("real") + (fraction - self.opens[1])) * self.dt
 
-    def remaining(self, whole: Node, fraction: Node) -> Node:
-        """Steps of dt to the next stop: the segment's end, or for the fixed rule the grid."""
+    def remaining(self, now: dict[str, Node]) -> Node:
+        """Steps of dt to the next stop, or for the fixed rule to the grid if that is nearer."""
+        stop, whole, fraction = self.stop(now), now["step"], now["fraction"]
         if self.adaptive:
-            return (self.closes[0] - whole).to("real") + (self.closes[1] - fraction)
-        return where(whole.equals(self.closes[0]), self.closes[1], 1.0) - fraction
+            return (stop.whole - whole).to("real") + (stop.fraction - fraction)
+        return where(whole.equals(stop.whole), stop.fraction, 1.0) - fraction
 
     def step(
         self,
@@ -149,21 +199,26 @@ class Stepper:
     ) -> Step:
         """Go that share of the way to the next stop; with None, a whole step from the grid."""
         at, whole, fraction = at or self.at, now["step"], now["fraction"]
-        span = const(1) if share is None else share * self.remaining(whole, fraction)
+        span = const(1) if share is None else share * self.remaining(now)
+        stop = self.stop(now)
         position, arrives = fraction + span, (const(1) if share is None else share).equals(1)
         if share is None:
-            new_whole, new_fraction = whole + 1, fraction
+            new_whole, new_fraction, stops = whole + 1, fraction, const(False, "bool")
         elif self.adaptive:
             span, passed = (
                 position - fraction,
                 apply("floor", position),
             )  # as far as the clock moves
-            new_whole = where(arrives, self.closes[0], whole + passed.to("int"))
-            new_fraction = where(arrives, self.closes[1], position - passed)
+            new_whole = where(arrives, stop.whole, whole + passed.to("int"))
+            new_fraction = where(arrives, stop.fraction, position - passed)
+            stops = arrives
         else:
-            crosses = arrives & ~whole.equals(self.closes[0])
+            stops = arrives & whole.equals(stop.whole)
+            crosses = arrives & ~stops
             new_whole, new_fraction = whole + crosses.to("int"), where(crosses, 0.0, position)
-        h, begun = span * self.dt, self.elapsed(whole, fraction)
+        # A tick on the grid takes no step of its own to reach.
+        lands = arrives & new_whole.equals(stop.whole) & stop.fraction.equals(0)
+        h, begun = apply("rounded", span * self.dt), self.elapsed(whole, fraction)
         old = [now[name] for name in (*self.states, "tracking")]
         start = at(old, begun)
         lengths = [h if self.adaptive else h * start[f"factor.{i}"] for i in range(len(old))]
@@ -174,11 +229,11 @@ class Stepper:
             lengths,
         )
         if self.losses:
-            gains = combination(
-                stages, self.rule.weights, lengths, [now[name] for name in self.losses]
-            )
+            owed = [now.get(f"lost.{name}", const(0)) for name in (*self.states, "tracking")]
+            gains = combination(stages, self.rule.weights, lengths, owed)
             new = [x + gain for x, gain in zip(old, gains, strict=True)]
             lost = [gain - (y - x) for x, y, gain in zip(old, new, gains, strict=True)]
+            lost = list(itertools.compress(lost, self.moving))
         else:
             new, lost = combination(stages, self.rule.weights, lengths, old), []
         elapsed = self.elapsed(new_whole, new_fraction)
@@ -187,7 +242,9 @@ class Stepper:
         dense = (
             self.rule.dense(old[:-1], new, stages, h) if self.adaptive else [[x] for x in new[:-1]]
         )
-        return Step(span, h, elapsed, new_whole, new_fraction, new, lost, start, end, stages, dense)
+        clock = span, h, elapsed, new_whole, new_fraction
+        reached = stops & ~stop.is_tick, (stops | lands) & stop.is_tick
+        return Step(*clock, new, lost, start, end, stages, dense, *reached)
 
     def within(self, dense: list[Vector], share: Node, h: Node, end: Node) -> dict[str, Node]:
         """The loop at some share of a step."""
