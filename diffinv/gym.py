@@ -48,6 +48,7 @@ class InverterVectorEnv(gymnasium.vector.VectorEnv):  # type: ignore[type-arg]
         period: Seconds from one action to the next.
         t_end: The length of an episode, in seconds.
         penalty: The weight of current above the limit.
+        render_mode: None, as there is nothing to draw.
     """
 
     metadata = {  # noqa: RUF012
@@ -63,7 +64,11 @@ class InverterVectorEnv(gymnasium.vector.VectorEnv):  # type: ignore[type-arg]
         period: float = 1e-3,
         t_end: float = 0.1,
         penalty: float = 100.0,
+        render_mode: str | None = None,
     ) -> None:
+        if render_mode is not None:
+            # A TypeError, because that is what Gymnasium's users catch to try again without.
+            raise TypeError(f"render_mode must be None, as nothing is drawn; got {render_mode!r}.")
         self.num_envs, self.mode = as_count("num_envs", num_envs), mode
         self._outputs, period = outputs_of(mode), as_number("period", period, "seconds")
         self._length = max(1, round(as_number("t_end", t_end, "seconds") / period))
@@ -107,7 +112,7 @@ class InverterVectorEnv(gymnasium.vector.VectorEnv):  # type: ignore[type-arg]
         if self._steps == self._length:
             observation, info = self.reset()
             return observation, np.zeros(self.num_envs), never, never.copy(), info
-        action = torch.tensor(np.array(actions, dtype=float))
+        action = torch.tensor(_on_host(actions))
         if action.shape != (self.num_envs, 2) or action.isnan().any():
             got = "a NaN" if action.isnan().any() else f"shape {tuple(action.shape)}"
             raise ValueError(f"actions must be numbers of shape ({self.num_envs}, 2); got {got}.")
@@ -164,6 +169,11 @@ class InverterVectorEnv(gymnasium.vector.VectorEnv):  # type: ignore[type-arg]
         return {"peak_current": peak.numpy(), "_peak_current": np.ones(self.num_envs, dtype=bool)}
 
 
+def _on_host(actions: Any) -> Array:
+    """A policy's output may be on a GPU, or need a gradient."""
+    return np.array(actions.tolist() if isinstance(actions, Tensor) else actions, dtype=float)
+
+
 def _transition(plant: Plant, seconds: float) -> Tensor:
     """What that time does to (state, held voltage, 1). The plant is affine, so this is exact."""
     size = 2 * len(plant.scales()) + 2
@@ -195,7 +205,7 @@ class InverterEnv(gymnasium.Env):  # type: ignore[type-arg]
         """Hold the action for one period."""
         if not self._running:
             raise gymnasium.error.ResetNeeded("No episode is running; call reset.")
-        observation, reward, _, truncated, info = self._one.step(np.asarray(action)[None])
+        observation, reward, _, truncated, info = self._one.step(_on_host(action)[None])
         self._running, peak = not truncated[0], float(info["peak_current"][0])
         return observation[0], float(reward[0]), False, not self._running, {"peak_current": peak}
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 import diffinv as di
 
@@ -91,3 +92,18 @@ def test_bad_input_is_named_and_loses_nothing():
         di.gym.InverterVectorEnv(2, di.Inverter(np.ones(3), 1e-3, 120.0, 3.0))
     with pytest.raises(ValueError, match="Did you mean 'PV2'"):
         di.gym.InverterVectorEnv(mode="PV")
+
+
+def test_takes_what_training_scripts_pass():
+    env, many = (
+        gymnasium.make(NAME, render_mode=None),
+        gymnasium.make_vec(NAME, 2, render_mode=None),
+    )
+    assert env.render_mode is many.render_mode is None
+    rewards = []
+    for action in ([0.5, 0.0], torch.tensor([0.5, 0.0], requires_grad=True)):
+        env.reset(seed=0)
+        rewards.append(env.step(action)[1])
+    assert rewards[0] == rewards[1]
+    with pytest.raises(TypeError, match="render_mode must be None"):
+        di.gym.InverterEnv(render_mode="human")
