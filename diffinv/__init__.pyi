@@ -2,6 +2,8 @@
 
 from . import gym as gym
 from . import plot as plot
+from .analysis.faults import Faults as Faults
+from .analysis.faults import random_faults as random_faults
 from .analysis.identify import Identified as Identified
 from .analysis.identify import identify as identify
 from .analysis.ride_through import RideThrough as RideThrough
@@ -16,6 +18,7 @@ from .controllers.droop import PQDroop as PQDroop
 from .controllers.droop import PV2Droop as PV2Droop
 from .controllers.dvoc import DVOC as DVOC
 from .controllers.grid_following import GridFollowing as GridFollowing
+from .controllers.limiter import CurrentLimiter as CurrentLimiter
 from .controllers.neural import NeuralResidual as NeuralResidual
 from .controllers.online import OnlineGradient as OnlineGradient
 from .controllers.safety_filter import SafetyFilter as SafetyFilter

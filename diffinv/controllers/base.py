@@ -56,6 +56,11 @@ class Controller(nn.Module):
         else:
             self.register_buffer(name, checked)
 
+    def fix_gains(self) -> None:
+        """Take the gains made from numbers so far out of training loops over `parameters()`."""
+        for name in self._from_numbers:
+            getattr(self, name).requires_grad_(False)
+
     def start(self, signals: Signals) -> Any:
         """The state at rest on `signals.reference`."""
         raise NotImplementedError(f"{type(self).__name__} must define start(signals).")
@@ -95,7 +100,7 @@ class Controller(nn.Module):
     def turned(self, state: Any, rates: Any, speed: Tensor) -> Any:
         """Optional: the rates with the controller's angle turning faster by `speed` rad/s.
 
-        `SafetyFilter` uses it against wind-up. The default adds to a state named `delta`.
+        The limiters use it against wind-up. The default adds to a state named `delta`.
         """
         return rates._replace(delta=rates.delta + speed) if hasattr(rates, "delta") else rates
 

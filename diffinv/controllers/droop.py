@@ -13,8 +13,9 @@ from diffinv.controllers.signals import Signals
 from diffinv.model.circuit import base
 from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant, plant_values
-from diffinv.values import Value, alike, as_value
+from diffinv.values import Value, alike, as_value, choose
 
+BASES = ("limit", "rating")
 _M_P = 2.6e-3
 _OMEGA_C = 2 * math.pi * 60
 
@@ -80,13 +81,21 @@ class PQDroop(_Droop):
         inverter: Plant,
         frequency_droop: Value = 1.0,
         voltage_droop: Value = 5.0,
+        *,
+        base: str = "limit",
         **others: Any,
     ) -> PQDroop:
-        """Gains at which 3·E·i_max of power moves frequency and voltage by those percentages."""
+        """Gains at which the base power moves frequency and voltage by those percentages.
+
+        The `base` is the inverter's "rating", as in grid codes, or the power 3·E·i_max at its
+        current "limit". They differ where `current_limit_pu` is not 1.
+        """
+        m_p = _frequency_gain(inverter, frequency_droop, base)
         percent = as_value("voltage_droop", voltage_droop, "percent", "zero or positive")
-        share, E, i_max = alike(voltage_droop=percent, E=inverter.E, i_max=inverter.i_max)
-        m_q = share / 100 * E / base("q", E, i_max)
-        return cls(_frequency_gain(inverter, frequency_droop), m_q, **others)
+        share, E, power = alike(
+            voltage_droop=percent, E=inverter.E, base=base_power(inverter, base)
+        )
+        return cls(m_p, share / 100 * E / power, **others)
 
     def start(self, signals: Signals) -> PQDroopState:
         return PQDroopState(signals.voltage.angle(), signals.reference.p, signals.reference.q)
@@ -128,9 +137,11 @@ class PV2Droop(_Droop):
         self.add_gain("m_v2", m_v2, "1/s")
 
     @classmethod
-    def from_percent(cls, inverter: Plant, frequency_droop: Value = 1.0, **others: Any) -> PV2Droop:
-        """The gain at which 3·E·i_max of power moves the frequency by that percentage."""
-        return cls(_frequency_gain(inverter, frequency_droop), **others)
+    def from_percent(
+        cls, inverter: Plant, frequency_droop: Value = 1.0, *, base: str = "limit", **others: Any
+    ) -> PV2Droop:
+        """The gain at which the base power moves the frequency by that percentage; see `PQDroop`."""
+        return cls(_frequency_gain(inverter, frequency_droop, base), **others)
 
     def start(self, signals: Signals) -> PV2DroopState:
         return PV2DroopState(signals.voltage.angle(), signals.reference.p, signals.reference.v2)
@@ -149,12 +160,18 @@ class PV2Droop(_Droop):
         return torch.maximum(self.omega_c, self.m_v2)
 
 
-def _frequency_gain(inverter: Plant, percent: Value) -> Any:
+def base_power(inverter: Plant, name: str) -> Any:
+    """The power, in W, that is one per unit on the base of that name."""
+    if choose("base", name, BASES) == "rating":
+        return inverter.rated_power
+    return base("p", *alike(E=inverter.E, i_max=inverter.i_max))
+
+
+def _frequency_gain(inverter: Plant, percent: Value, base: str) -> Any:
     plant_values(inverter)
-    share, omega, E, i_max = alike(
+    share, omega, power = alike(
         frequency_droop=as_value("frequency_droop", percent, "percent", "positive"),
         frequency=inverter.omega,
-        E=inverter.E,
-        i_max=inverter.i_max,
+        base=base_power(inverter, base),
     )
-    return share / 100 * omega / base("p", E, i_max)
+    return share / 100 * omega / power
