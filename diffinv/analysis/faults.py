@@ -97,8 +97,8 @@ class Faults:
         x = {name: getattr(self, name)[index].item() for name in _DRAWN}
         jump = f" with a jump of {x['degrees']:+.0f}°" if x["degrees"] else ""
         return (
-            f"type {x['kind']} sag to {x['voltage']:.2f} pu for {1e3 * x['duration']:.0f} ms{jump}, "
-            f"at SCR {x['scr']:.1f}, X/R {x['x_over_r']:.0f} and P = {x['power_pu']:.2f} pu"
+            f"type {x['kind']} sag to {x['voltage']:.2f} pu for {1e3 * x['duration']:.0f} ms{jump},"
+            f" at SCR {x['scr']:.1f}, X/R {x['x_over_r']:.0f} and P = {x['power_pu']:.2f} pu"
         )
 
     def __repr__(self) -> str:

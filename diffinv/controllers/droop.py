@@ -140,7 +140,7 @@ class PV2Droop(_Droop):
     def from_percent(
         cls, inverter: Plant, frequency_droop: Value = 1.0, *, base: str = "limit", **others: Any
     ) -> PV2Droop:
-        """The gain at which the base power moves the frequency by that percentage; see `PQDroop`."""
+        """The gain at which the base power moves the frequency by that percentage."""
         return cls(_frequency_gain(inverter, frequency_droop, base), **others)
 
     def start(self, signals: Signals) -> PV2DroopState:
