@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 
-from diffinv.kernels.graph import Node, apply, const, ordered, where
+from diffinv.kernels.graph import Node, apply, const, ordered, truncated, where
 
 
 def sign(x: Node) -> Node:
@@ -19,7 +19,22 @@ def _split(cotangent: Node, wins: Node, tie: Node) -> tuple[Node, Node]:
 
 def _power(g: Node, y: Node, base: Node, exponent: Node) -> tuple[Node, Node]:
     by_base = where(exponent.equals(0), 0.0, g * exponent * apply("pow", base, exponent - 1))
-    return by_base, where(base.equals(0), 0.0, g * y * apply("log", base))
+    flat = base.equals(0) & (exponent >= 0)
+    return by_base, g * where(flat, 0.0, y * apply("log", base))
+
+
+def _angle(g: Node, y: Node, a: Node, b: Node) -> tuple[Node, Node]:
+    square = a * a + b * b
+    scale = where(square.equals(0), 0.0, 1 / square)
+    return g * b * scale, -(g * a) * scale
+
+
+def _over(a: Node, b: Node) -> Node:
+    return apply("div", a, b)
+
+
+def _length(g: Node, y: Node, *sides: Node) -> tuple[Node, ...]:
+    return tuple(g * where(y.equals(0), 0.0, _over(side, y)) for side in sides)
 
 
 # Each rule maps (cotangent, result, *arguments) to the cotangents of the arguments.
@@ -28,26 +43,42 @@ _RULES: dict[str, Callable[..., tuple[Node | None, ...]]] = {
     "sub": lambda g, y, a, b: (g, -g),
     "mul": lambda g, y, a, b: (g * b, g * a),
     "rounded": lambda g, y, a: (g,),
+    "single": lambda g, y, a: (g,),
+    "with_gradient_of": lambda g, y, value, source: (None, g),
+    "div": lambda g, y, a, b: (_over(g, b), -(g * _over(y, b))),
+    "fmod": lambda g, y, a, b: (g, -(g * truncated(_over(a, b)))),
     "neg": lambda g, y, a: (-g,),
     "recip": lambda g, y, a: (-(g * y) * y,),
     "sqrt": lambda g, y, a: (0.5 * g / y,),
     "abs": lambda g, y, a: (g * sign(a),),
     "sin": lambda g, y, a: (g * apply("cos", a),),
     "cos": lambda g, y, a: (-(g * apply("sin", a)),),
+    "any_sin": lambda g, y, a: (g * apply("any_cos", a),),
+    "any_cos": lambda g, y, a: (-(g * apply("any_sin", a)),),
+    "tan": lambda g, y, a: (g * (1 + y * y),),
+    "sinh": lambda g, y, a: (g * apply("cosh", a),),
+    "cosh": lambda g, y, a: (g * apply("sinh", a),),
+    "asinh": lambda g, y, a: (g / apply("sqrt", 1 + a * a),),
+    "atanh": lambda g, y, a: (g / (1 - a * a),),
+    "sigmoid": lambda g, y, a: (g * (1 - y) * y,),
+    "decay": lambda g, y, a: (g * apply("exp", a),),
     "exp": lambda g, y, a: (g * y,),
     "expm1": lambda g, y, a: (g * (y + 1),),
     "log": lambda g, y, a: (g / a,),
     "log1p": lambda g, y, a: (g / (1 + a),),
     "tanh": lambda g, y, a: (g * (1 - y * y),),
     "asin": lambda g, y, a: (g / apply("sqrt", 1 - a * a),),
+    "acos": lambda g, y, a: (-(g / apply("sqrt", 1 - a * a)),),
     "erf": lambda g, y, a: (g * (2 / math.sqrt(math.pi)) * apply("exp", -(a * a)),),
-    "atan2": lambda g, y, a, b: (g * b / (a * a + b * b), -(g * a) / (a * a + b * b)),
+    "atan2": _angle,
+    "hypot": _length,
+    "power": lambda g, y, a, n: (g * (n * apply("power", a, n - 1)), None),
     "pow": _power,
     "maximum": lambda g, y, a, b: _split(g, a > b, a.equals(b)),
     "minimum": lambda g, y, a, b: _split(g, a < b, a.equals(b)),
     "where": lambda g, y, c, a, b: (None, where(c, g, 0.0), where(c, 0.0, g)),
 }
-_FLAT = {"detach", "floor", "round", "cast", "const", "leaf"}
+_FLAT = {"detach", "floor", "round", "cast", "largest", "const", "leaf"}
 
 
 def vjp(seeds: Iterable[tuple[Node, Node]], inputs: Sequence[Node]) -> list[Node]:

@@ -153,6 +153,15 @@ def at_most(value: Node, ceiling: Operand) -> Node:
     return where(value > ceiling, ceiling, value)
 
 
+def is_nan(value: Node) -> Node:
+    return ~value.equals(value)
+
+
+def truncated(value: Node) -> Node:
+    """Rounded towards zero."""
+    return where(value < 0, -apply("floor", -value), apply("floor", value))
+
+
 def total(terms: Iterable[Node]) -> Node:
     return sum(terms, const(0))
 
@@ -220,10 +229,10 @@ class Function:
 
 
 def _intern(op: str, args: tuple[Node, ...], kind: Kind, value: Any = None) -> Node:
-    key = (op, kind, repr(value), *map(id, args))
+    key = (op, kind, value if value is None else repr(value), *map(id, args))
     node = _interned.get(key)
     if node is None:
-        node = _interned[key] = Node(op, args, kind, value)
+        node = _interned.setdefault(key, Node(op, args, kind, value))
     return node
 
 

@@ -13,7 +13,8 @@ from tests.kernels.cases import forget_kernels, simulation
 
 
 @pytest.fixture
-def checked_on_the_cpu(monkeypatch):
+def checked_on_the_cpu(monkeypatch, tmp_path):
+    monkeypatch.setenv("DIFFINV_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(verify, "CHECKED_DEVICES", {"cpu"})
     forget_kernels(monkeypatch)
 
