@@ -36,6 +36,17 @@ from .model.lcl import LCLInverter as LCLInverter
 from .model.phasor import Phasor as Phasor
 from .model.setpoints import Schedule as Schedule
 from .model.setpoints import Step as Step
+from .network.elements import Generators as Generators
+from .network.elements import Lines as Lines
+from .network.elements import Loads as Loads
+from .network.events import Fault as Fault
+from .network.events import LoadStep as LoadStep
+from .network.events import SetpointStep as SetpointStep
+from .network.events import Trip as Trip
+from .network.network import Network as Network
+from .network.power_flow import PowerFlow as PowerFlow
+from .network.trajectory import NetworkTrajectory as NetworkTrajectory
+from .network.units import Units as Units
 from .projection.band import SetpointWarning as SetpointWarning
 from .projection.project import project as project
 from .projection.region import Region as Region
