@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import diffinv as di
+from tests import real
 
 gymnasium = pytest.importorskip("gymnasium")
 NAME = "diffinv.gym:diffinv/Inverter-v0"
@@ -107,3 +108,57 @@ def test_takes_what_training_scripts_pass():
     assert rewards[0] == rewards[1]
     with pytest.raises(TypeError, match="render_mode must be None"):
         di.gym.InverterEnv(render_mode="human")
+
+
+def _limited(agent):
+    return di.Firmware(di.CurrentLimiter(agent), v_max=1.3 * real.E, noise=0.002)
+
+
+def _faulted(random):
+    return di.Grid.sag(random.uniform(0.3, 0.9), at=0.005, kind="C")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_real_inverter_passes_the_checks_and_its_limiter_holds_any_agent():
+    from gymnasium.utils.env_checker import check_env
+
+    options = {"inverter": real.l_filter(scr=10), "firmware": _limited, "grid": _faulted}
+    check_env(gymnasium.make(NAME, **options).unwrapped)
+    env = di.gym.InverterVectorEnv(32, **options)
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    peaks = np.array([env.step(env.action_space.sample())[4]["peak_current"] for _ in range(30)])
+    assert 0.95 < peaks.max() < 1.3
+
+
+def test_a_real_inverter_acts_late_and_settles_where_the_circuit_says():
+    inverter = real.l_filter(scr=None, x_over_r=None, r_pu=0.1)  # the lock is on the source
+    env = di.gym.InverterVectorEnv(2, inverter, period=1e-4, firmware=di.Firmware)
+    action, seen = np.array([[0.3, 0.2], [-0.1, 0.4]]), []
+    for scale in (0, 1):
+        env.reset(seed=0)
+        seen.append([env.step(scale * action)[0][:, :2] for _ in range(3)])
+    # One period of delay, one to take effect, and only then a sample.
+    assert [np.array_equal(*pair) for pair in zip(*seen, strict=True)] == [True, True, False]
+
+    env = di.gym.InverterVectorEnv(2, inverter, period=0.1, firmware=di.Firmware)
+    env.reset(seed=0)
+    observation, Z = env.step(action)[0], 0.1 + 0.15j
+    expected = 2 * abs(Z) * _complex(action) / Z
+    np.testing.assert_allclose(_complex(observation[:, :2]), expected, atol=2e-3)
+    np.testing.assert_allclose(_complex(observation[:, 6:]), 1, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"grid": di.Grid.sag(0.5, 0.01)}, "grid needs a real inverter"),
+        ({"firmware": di.Firmware(di.PQDroop())}, "must be a function that wraps the agent"),
+        ({"firmware": di.SafetyFilter}, "got SafetyFilter"),
+        ({"firmware": di.Firmware, "period": 2.5e-4}, "whole multiple"),
+        ({"firmware": di.Firmware, "grid": di.Grid.sag(np.ones(3), 0.01)}, r"got \(3,\)"),
+    ],
+)
+def test_a_real_inverter_is_checked(options, message):
+    with pytest.raises(ValueError, match=message):
+        di.gym.InverterVectorEnv(2, **options).reset()

@@ -130,8 +130,8 @@ def test_without_a_grid_impedance_the_terminal_is_the_source(inverter, step):
 
 def test_the_data_sheet_splits_filter_and_grid():
     inverter = real.l_filter(current_limit_pu=1.2)
-    assert inverter.R + 1j * OMEGA * inverter.L == pytest.approx(Z_FILTER + Z_GRID)
-    assert inverter.local().R + 1j * OMEGA * inverter.local().L == pytest.approx(Z_FILTER)
+    assert pytest.approx(Z_FILTER + Z_GRID) == inverter.R + 1j * OMEGA * inverter.L
+    assert pytest.approx(Z_FILTER) == inverter.local().R + 1j * OMEGA * inverter.local().L
     assert (inverter.rated_power, inverter.i_max) == pytest.approx((RATING, 1.2 * I_MAX))
     assert real.lcl_filter().local().L_g * OMEGA == pytest.approx(0.06 * OHMS)
     assert real.l_filter(r_pu=0, scr=torch.rand(99) + 1).local().R.abs().max() < 1e-7

@@ -1,35 +1,26 @@
-"""Gymnasium environments in which the agent sets an inverter's voltage. Needs the `gym` extra.
-
-Importing this module registers "diffinv/Inverter-v0" for `gymnasium.make` and `make_vec`.
-"""
+"""The environments: episodes, spaces and rewards."""
 
 from __future__ import annotations
 
 import math
 from typing import Any
 
+import gymnasium
 import numpy as np
 import torch
 from torch import Tensor
 
-from diffinv.model.circuit import NOMINAL, outputs_of, power
+from diffinv.gym.ideal import Ideal, outputs
+from diffinv.gym.real import Faults, Real, Wrap
+from diffinv.model.circuit import outputs_of
 from diffinv.model.inverter import Inverter
 from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant, plant_values
-from diffinv.projection.project import project
+from diffinv.projection.project import quietly
 from diffinv.values import Batch, as_count, as_number, common_shape
 
-try:
-    import gymnasium
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError("diffinv.gym needs Gymnasium, from diffinv's `gym` extra.") from error
-
-__all__ = ["InverterEnv", "InverterVectorEnv"]
-
 Array = np.ndarray[Any, Any]
-_REACH = 2.0  # an action of length 1 drives this many i_max at rest
 _ASKED = 1.25  # targets need up to this many i_max, so about a third are out of reach
-_LOOKS = 10  # at the current in each period
 _LARGEST_OBSERVATION = 100.0
 
 
@@ -41,6 +32,9 @@ class InverterVectorEnv(gymnasium.vector.VectorEnv):  # type: ignore[type-arg]
     their setpoints (per unit), and Z/|Z|. The reward is minus the period's mean of
     |error|² + penalty·max(|I|/i_max − 1, 0)². Episodes end only by truncation.
 
+    With `firmware` the inverter is a real one. Actions and observations are then in the frame of
+    its phase-locked loop, and the measured voltage, per unit, takes the place of Z/|Z|.
+
     Args:
         num_envs: How many run side by side.
         inverter: One for all, or a batch of shape (num_envs,). The default is the paper's.
@@ -49,6 +43,9 @@ class InverterVectorEnv(gymnasium.vector.VectorEnv):  # type: ignore[type-arg]
         t_end: The length of an episode, in seconds.
         penalty: The weight of current above the limit.
         render_mode: None, as there is nothing to draw.
+        firmware: A function from the agent, as a controller, to the `Firmware` that runs it.
+        grid: With `firmware`, the events of every episode, or a function that draws one
+            episode's from a NumPy generator.
     """
 
     metadata = {  # noqa: RUF012
@@ -65,12 +62,16 @@ class InverterVectorEnv(gymnasium.vector.VectorEnv):  # type: ignore[type-arg]
         t_end: float = 0.1,
         penalty: float = 100.0,
         render_mode: str | None = None,
+        *,
+        firmware: Wrap | None = None,
+        grid: Faults | None = None,
     ) -> None:
         if render_mode is not None:
             # A TypeError, because that is what Gymnasium's users catch to try again without.
             raise TypeError(f"render_mode must be None, as nothing is drawn; got {render_mode!r}.")
         self.num_envs, self.mode = as_count("num_envs", num_envs), mode
-        self._outputs, period = outputs_of(mode), as_number("period", period, "seconds")
+        outputs_of(mode)
+        period = as_number("period", period, "seconds")
         self._length = max(1, round(as_number("t_end", t_end, "seconds") / period))
         self._penalty = as_number("penalty", penalty, "per unit", "zero or positive")
         inverter = Inverter(0.8, 1.5e-3, 120.0, 10 / 3) if inverter is None else inverter
@@ -78,8 +79,10 @@ class InverterVectorEnv(gymnasium.vector.VectorEnv):  # type: ignore[type-arg]
             raise ValueError(f"inverter must have batch shape () or ({num_envs},); got {shape}.")
         batch = Batch((num_envs,), torch.float64, torch.device("cpu"))
         self._plant = inverter.map(lambda _, x: batch.tensor(x).detach().clone().expand(num_envs))
-        self._branch, self._bases = self._plant.branch(), self._plant.bases(mode)
-        self._transition = _transition(self._plant, period / _LOOKS)
+        self._branch, parts = self._plant.branch(), (self._plant, mode, period)
+        if firmware is None and grid is not None:
+            raise ValueError("grid needs a real inverter; pass firmware=diffinv.Firmware too.")
+        self._inverters = Ideal(*parts) if firmware is None else Real(*parts, firmware, grid)
         self._steps: int | None = None
 
         box, batched = gymnasium.spaces.Box, gymnasium.vector.utils.batch_space
@@ -96,11 +99,8 @@ class InverterVectorEnv(gymnasium.vector.VectorEnv):  # type: ignore[type-arg]
         if options and "reset_mask" in options:
             raise ValueError("All episodes of this environment start together; drop reset_mask.")
         branch, before, asked = self._branch, self._drawn(1.0), self._drawn(_ASKED)
-        self._best = project(self._plant, self._measured(branch.voltage(asked), asked), self.mode)
-        phasors = [*self._plant.at_rest(before), branch.voltage(before)]
-        self._state = torch.cat(
-            [*(x.stacked() for x in phasors), torch.ones_like(before.d)[:, None]], -1
-        )
+        best = quietly(self._plant, outputs(self.mode, branch.voltage(asked), asked), self.mode)
+        self._inverters.begin(before, best, self.np_random)
         self._steps = 0
         return self._observation(), self._info(before.abs() / branch.i_max)
 
@@ -117,19 +117,9 @@ class InverterVectorEnv(gymnasium.vector.VectorEnv):  # type: ignore[type-arg]
             got = "a NaN" if action.isnan().any() else f"shape {tuple(action.shape)}"
             raise ValueError(f"actions must be numbers of shape ({self.num_envs}, 2); got {got}.")
 
-        branch = self._branch
-        reach = _REACH * branch.impedance.abs() * branch.i_max
-        voltage = branch.source + Phasor(*action.clamp(-1, 1).unbind(-1)) * reach
-        self._state[:, -3:-1] = voltage.stacked()
-        path = []
-        for _ in range(_LOOKS):
-            self._state = (self._transition @ self._state[..., None])[..., 0]
-            path.append(self._state[:, :2])
-        current = Phasor(*torch.stack(path).unbind(-1))
-        load = current.abs() / branch.i_max
-        cost = (
-            self._error(voltage, current).square().sum(-1) + self._penalty * (load - 1).relu() ** 2
-        )
+        load, error = self._inverters.hold(Phasor(*action.clamp(-1, 1).unbind(-1)))
+        load, error = _bounded(load), _bounded(error)
+        cost = error.square().sum(-1) + self._penalty * (load - 1).relu() ** 2
         self._steps += 1
         truncated = never | (self._steps == self._length)
         return (
@@ -145,25 +135,8 @@ class InverterVectorEnv(gymnasium.vector.VectorEnv):  # type: ignore[type-arg]
         area, turn = torch.from_numpy(self.np_random.random((2, self.num_envs)))
         return Phasor.polar(radius * self._branch.i_max * area.sqrt(), 2 * math.pi * turn)
 
-    def _measured(self, voltage: Phasor, current: Phasor) -> Tensor:
-        values = dict(zip("pq", power(voltage, current), strict=True)) | {"v2": voltage.abs2()}
-        return Phasor(*(values[name] for name in self._outputs)).stacked()
-
-    def _error(self, voltage: Phasor, current: Phasor) -> Tensor:
-        return (self._measured(voltage, current) - self._best.setpoint) / self._bases
-
     def _observation(self) -> Array:
-        current, voltage = self._state[:, :2], self._state[:, -3:-1]
-        impedance, i_max = self._branch.impedance, self._branch.i_max[:, None]
-        error = self._error(Phasor(*voltage.unbind(-1)), Phasor(*current.unbind(-1)))
-        parts = [
-            current / i_max,
-            self._best.current / i_max,
-            error,
-            (impedance / impedance.abs()).stacked(),
-        ]
-        bound = _LARGEST_OBSERVATION
-        return torch.cat(parts, -1).clamp(-bound, bound).float().numpy()
+        return _bounded(self._inverters.observation()).float().numpy()
 
     def _info(self, peak: Tensor) -> dict[str, Any]:
         return {"peak_current": peak.numpy(), "_peak_current": np.ones(self.num_envs, dtype=bool)}
@@ -174,14 +147,9 @@ def _on_host(actions: Any) -> Array:
     return np.array(actions.tolist() if isinstance(actions, Tensor) else actions, dtype=float)
 
 
-def _transition(plant: Plant, seconds: float) -> Tensor:
-    """What that time does to (state, held voltage, 1). The plant is affine, so this is exact."""
-    size = 2 * len(plant.scales()) + 2
-    probes = torch.eye(size + 1, size, dtype=torch.float64)[..., None]  # each axis, then the origin
-    *state, voltage = (Phasor(probes[:, i], probes[:, i + 1]) for i in range(0, size, 2))
-    rates = torch.cat([x.stacked() for x in plant.rates(tuple(state), voltage, NOMINAL)], -1)
-    slopes = torch.cat([rates[:-1] - rates[-1], rates[-1:]]).permute(1, 2, 0)
-    return torch.matrix_exp(torch.nn.functional.pad(slopes, (0, 0, 0, 3)) * seconds)
+def _bounded(x: Tensor) -> Tensor:
+    """An inverter whose firmware has diverged reads as the worst, until the next episode."""
+    return x.nan_to_num(_LARGEST_OBSERVATION).clamp(-_LARGEST_OBSERVATION, _LARGEST_OBSERVATION)
 
 
 class InverterEnv(gymnasium.Env):  # type: ignore[type-arg]
@@ -208,10 +176,3 @@ class InverterEnv(gymnasium.Env):  # type: ignore[type-arg]
         observation, reward, _, truncated, info = self._one.step(_on_host(action)[None])
         self._running, peak = not truncated[0], float(info["peak_current"][0])
         return observation[0], float(reward[0]), False, not self._running, {"peak_current": peak}
-
-
-gymnasium.register(
-    "diffinv/Inverter-v0",
-    entry_point="diffinv.gym:InverterEnv",
-    vector_entry_point="diffinv.gym:InverterVectorEnv",
-)

@@ -5,6 +5,7 @@ import pytest
 
 import diffinv as di
 from tests.circuit import I_MAX, OMEGA, E, L, R, as_complex
+from tests.real import TURN, faulted_phases
 
 model = pytest.importorskip("motulator.grid.model")
 utils = pytest.importorskip("motulator.grid.utils")
@@ -27,8 +28,8 @@ class Replay:
 
 
 @pytest.mark.usefixtures("no_grad")
-@pytest.mark.parametrize("kind", ["RL", "LCL"])
-def test_the_current_matches_motulators(kind):
+@pytest.mark.parametrize(("kind", "sag"), [("RL", "A"), ("LCL", "A"), ("RL", "C"), ("LCL", "F")])
+def test_the_current_matches_motulators(kind, sag):
     if kind == "RL":
         inverter, parameters = di.Inverter(R, L, E, I_MAX), {"L_fc": L, "R_fc": R}
     else:
@@ -41,7 +42,7 @@ def test_the_current_matches_motulators(kind):
             "R_fg": 0.9,
             "u_fs0": 0j,
         }
-    step, grid = di.Step("PQ", (300, 0), (1000, 300)), di.Grid.sag(0.95, SAG_AT)
+    step, grid = di.Step("PQ", (300, 0), (1000, 300)), di.Grid.sag(0.95, SAG_AT, kind=sag)
     run = di.simulate(inverter, di.VoltageFeedback(1000), step, 0.008, SAMPLE, grid=grid)
     t, current, voltage = run.t.numpy(), as_complex(run.current), as_complex(run.voltage)
 
@@ -51,7 +52,15 @@ def test_the_current_matches_motulators(kind):
         capacitor = voltage[0] - (0.4 + 1.5e-3j * OMEGA) * current[0]
         circuit.state.u_fs = PEAK * capacitor
         circuit.state.i_gs = PEAK * (current[0] - 1e-5j * OMEGA * capacitor)
-    source = model.ThreePhaseVoltageSource(OMEGA, lambda t: PEAK * E * (1 - 0.05 * (t > SAG_AT)))
+    positive, negative = (
+        faulted_phases(sag, 0.95) @ TURN ** (n * np.arange(3)) / 3 for n in (1, 2)
+    )
+    source = model.ThreePhaseVoltageSource(
+        OMEGA,
+        lambda t: PEAK * E * np.where(t > SAG_AT, abs(positive), 1),
+        abs_e_g_neg=lambda t: PEAK * E * abs(negative) * (t > SAG_AT),
+        phi_neg=np.angle(negative),
+    )
     system = model.GridConverterSystem(model.VoltageSourceConverter(u_dc=1000), circuit, source)
     system.delay = lambda duties: duties
     model.Simulation(system, Replay(t, voltage)).simulate(t_stop=0.008 - SAMPLE)
