@@ -8,6 +8,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from diffinv.files.storage import check_size
+
 logger = logging.getLogger("diffinv")
 LONGEST_LINE = 100_000  # characters
 _MARKS = {
@@ -28,23 +30,64 @@ class Text(NamedTuple):
 def inspect(path: Path, encoding: str | None = None) -> Text:
     """Read a file through once, so that nothing in it can stop a job half way."""
     try:
-        chosen = _marked(path) if encoding is None else codecs.lookup(encoding).name
+        chosen = _marked(_head(path, 4096)) if encoding is None else _known(encoding)
         return _scan(path, "utf-8-sig" if chosen == "utf-8" else chosen, guessing=encoding is None)
-    except LookupError:
-        raise ValueError(f"encoding must be a name such as cp1251; got {encoding!r}.") from None
     except UnicodeError as error:
         raise ValueError(f"{path} is not text in {chosen}: {error}. Save it as UTF-8.") from None
 
 
 def read_text(path: Path, most_bytes: int) -> str:
-    if (size := path.stat().st_size) > most_bytes:
-        raise ValueError(f"{path} must be at most {most_bytes:,} bytes long; got {size:,}.")
+    check_size(path, most_bytes)
     return path.read_text(inspect(path).encoding)
 
 
-def _marked(path: Path) -> str:
+def decoded(content: bytes, encoding: str | None) -> tuple[str, str]:
+    """Text and its encoding, where a wrong guess could spoil nothing but names."""
+    chosen = _guess(content) if encoding is None else _known(encoding)
+    return content.decode(chosen, "replace").removeprefix("\ufeff"), chosen
+
+
+def encoding_of(path: Path) -> str | None:
+    """A guess at the code page of a file's top; None for Unicode."""
+    guess = _guess(_head(path, 2**16).rpartition(b"\n")[0])
+    return None if guess.startswith("utf") else guess
+
+
+def _guess(content: bytes) -> str:
+    if (marked := _marked(content[:4096])) != "utf-8":
+        return marked
+    words = re.findall(rb"[\x80-\xff]+", content)
+    high = b"".join(words)
+    # Recorders cut long names short, even inside a character.
+    if 10 * content.decode("utf-8", "replace").count("\ufffd") <= len(high):
+        return "utf-8"
+    if sum(len(word) for word in words if len(word) > 2) < len(high) / 3:
+        return "cp1252"  # accents, among plain letters
+    pairs = b"".join(word[: len(word) // 2 * 2] for word in words)
+    common = sum(
+        0xA1 <= lead <= 0xD7 and trail >= 0xA1
+        for lead, trail in zip(pairs[::2], pairs[1::2], strict=True)
+    )
+    not_cyrillic = sum(byte < 0xC0 for byte in high) / len(high)
+    if common >= 0.45 * len(high) and not_cyrillic > 0.1:
+        return "gbk"
+    return "cp866" if not_cyrillic > 0.4 else "cp1251"
+
+
+def _known(encoding: str) -> str:
+    try:
+        "a".encode(encoding)  # refuses the codecs that are not for text, too
+    except (LookupError, TypeError, ValueError):
+        raise ValueError(f"encoding must be a name such as cp1251; got {encoding!r}.") from None
+    return codecs.lookup(encoding).name
+
+
+def _head(path: Path, size: int) -> bytes:
     with path.open("rb") as file:
-        head = file.read(4096)
+        return file.read(size)
+
+
+def _marked(head: bytes) -> str:
     for mark, name in _MARKS.items():
         if head.startswith(mark):
             return name

@@ -75,6 +75,17 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
         taken.append((output, "another output"))
 
 
+def check_size(
+    path: Path, most_bytes: int, remedy: str = "Check that it is the right file"
+) -> None:
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} must be a file; got a folder, a pipe or a device.")
+    if (size := path.stat().st_size) > most_bytes:
+        raise ValueError(
+            f"{path} must be at most {most_bytes:,} bytes long; got {size:,}. {remedy}."
+        )
+
+
 def digest_of(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

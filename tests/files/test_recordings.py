@@ -70,7 +70,7 @@ def test_times_in_any_usual_form(tmp_path, times):
         ("t,v,f\n0,1,400\n1,1,400", {}, "nominal_frequency"),
         ("t,v\n0,1\n1,1", {"start": 5}, "lasts 1 s"),
         ("t,v\n0,1\n1,1", {"start": "12:00"}, "start must be seconds"),
-        ("t,v\n1745830800000,1\n1745830801000,1", {}, "may not be seconds"),
+        ("t,v\n174583080000,1\n174583080100,1", {}, "may not be seconds"),
         ("t,v\n01/02/2025 23:59:59,1\n02/02/2025 00:00:01,1", {}, "day or the month"),
     ],
 )
@@ -82,7 +82,6 @@ def test_a_doubtful_recording_is_refused(tmp_path, text, options, cause):
 
 def comtrade(folder, phases="ABC", binary=False, rows=None):
     """11 kV at 49.8 Hz with a harmonic; from 0.2 s, half the voltage and 20° ahead."""
-    pytest.importorskip("comtrade")
     t = np.arange(1600) / 4000
     angle = 2 * math.pi * 49.8 * t + math.radians(20) * (t >= 0.2)
     shifts = {"A": 0, "B": -2 * math.pi / 3, "C": 2 * math.pi / 3}

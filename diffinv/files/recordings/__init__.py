@@ -1,5 +1,6 @@
 """Recorded grid voltage and frequency, from a table or from COMTRADE."""
 
-from diffinv.files.recordings.recording import files_of, read_recording
+from diffinv.files.recordings.comtrade import files_of
+from diffinv.files.recordings.recording import Recording, read_recording, understand
 
-__all__ = ["files_of", "read_recording"]
+__all__ = ["Recording", "files_of", "read_recording", "understand"]
