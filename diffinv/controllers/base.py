@@ -35,6 +35,7 @@ class Controller(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._units: dict[str, str] = {}
+        self._rules: dict[str, Rule] = {}
         self._from_numbers: set[str] = set()
 
     def add_gain(self, name: str, value: Value, unit: str, rule: Rule = "positive") -> None:
@@ -47,7 +48,7 @@ class Controller(nn.Module):
             rule: "positive", "zero or positive" or "finite".
         """
         checked = as_value(name, value, unit, rule)
-        self._units[name] = unit
+        self._units[name], self._rules[name] = unit, rule
         if not isinstance(checked, Tensor):
             self._from_numbers.add(name)
             checked = nn.Parameter(torch.tensor(checked, dtype=torch.float64))

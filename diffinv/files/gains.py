@@ -12,10 +12,19 @@ import torch
 
 from diffinv.controllers.base import Controller, check_controller
 from diffinv.files import registry
-from diffinv.files.storage import PathLike, check_version, to_json, versions, write_whole
+from diffinv.files.storage import (
+    PathLike,
+    check_size,
+    check_version,
+    to_json,
+    versions,
+    write_whole,
+)
 from diffinv.values import choose
 
 FORMAT, VERSION = "diffinv.gains", 1
+LARGEST_GAINS = 10**9  # bytes
+MOST_WRAPPERS = 100
 
 
 def save_gains(
@@ -44,7 +53,7 @@ def encoded(controller: Controller, record: dict[str, Any] | None) -> bytes:
 
 def load_gains(path: PathLike) -> Controller:
     """The controller that `save_gains` or `diffinv tune` wrote, its gains as float64 Parameters."""
-    path = Path(path)
+    check_size(path := Path(path), LARGEST_GAINS)
     try:
         document = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:
@@ -66,8 +75,10 @@ def describe(controller: Controller) -> dict[str, Any]:
             "Save its state_dict() with torch.save instead."
         )
     gains = {}
-    for key in registry.arguments(name):
-        if (value := getattr(controller, key, None)) is not None:
+    for key, argument in registry.arguments(name).items():
+        if (value := getattr(controller, key)) is not None and not argument.is_gain:
+            gains[key] = value
+        elif value is not None:
             tensor = torch.as_tensor(value, dtype=torch.float64).detach().cpu()
             if not tensor.isfinite().all() or not math.prod(tensor.shape):
                 raise ValueError(f"{key} must hold finite numbers to be saved; got {value}.")
@@ -76,15 +87,15 @@ def describe(controller: Controller) -> dict[str, Any]:
     return {"type": name, "gains": gains, **inner}
 
 
-def _build(entry: Any) -> Controller:
+def _build(entry: Any, depth: int = 0) -> Controller:
+    if depth > MOST_WRAPPERS:
+        raise ValueError(f"a controller must have at most {MOST_WRAPPERS} wrappers.")
     if not isinstance(entry, dict) or not isinstance(entry.get("gains"), dict):
         raise ValueError(f'a controller must have a "type" and "gains"; got {entry!r:.60}.')
     name = choose("type", entry.get("type"), registry.CONTROLLERS | registry.WRAPPERS)
-    gains = {
-        choose(f"a gain of {name}", key, registry.arguments(name)): (
-            np.array(value) if isinstance(value, list) else value
-        )
-        for key, value in entry["gains"].items()
-    }
-    inner = [_build(entry.get("inner"))] if name in registry.WRAPPERS else []
+    gains, known = {}, registry.arguments(name)
+    for key, value in entry["gains"].items():
+        argument = known[choose(f"a gain of {name}", key, known)]
+        gains[key] = np.array(value) if isinstance(value, list) else argument.taken(value)
+    inner = [_build(entry.get("inner"), depth + 1)] if name in registry.WRAPPERS else []
     return registry.class_of(name)(*inner, **gains)  # type: ignore[no-any-return]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -105,7 +104,6 @@ class Builder:
         options = _stepping(rows)
         _check_circuit(rows, plant or inverter, grid, options)
         pieces = sum(len(e.timing if e.samples is None else e.samples) for e in grid.events)
-        pieces += int(options["t_end"] / (controller.period or math.inf))
         if len(index) > 1 and pieces * len(index) > self.most_segments:
             raise Split(np.array_split(index, 2))
 
@@ -174,7 +172,7 @@ def _arguments(rows: Rows, name: str, prefix: str = "") -> dict[str, Any]:
     for key, argument in registry.arguments(name).items():
         if argument.default is not None or rows.has(prefix + key):
             value = rows.number(prefix + key, argument.default, argument.rule)
-            values[key] = value if argument.is_gain else rows.same(value)
+            values[key] = value if argument.is_gain else argument.taken(rows.same(value))
     return values
 
 

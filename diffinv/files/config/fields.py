@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import diffinv
 from diffinv.files import registry
+from diffinv.files.registry import NO_YES
 from diffinv.files.units import key_of
 from diffinv.model.circuit import MODES
 from diffinv.model.setpoints import METHODS
 from diffinv.values import Rule
 
-NO_YES = ("false", "true")
 _VOLTS = "volts RMS, line to neutral"
 
 
