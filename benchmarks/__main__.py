@@ -17,9 +17,22 @@ from benchmarks.controllers import neural, safety
 from benchmarks.projection import projection, sdp
 from benchmarks.report import Report, replace_section
 from benchmarks.resources import memory, startup
+from benchmarks.sampling import sampling
 from benchmarks.simulation import adaptive, fixed, peers
 
-_ALL = (fixed, adaptive, projection, sdp, safety, neural, startup, memory, peers, accuracy)
+_ALL = (
+    fixed,
+    adaptive,
+    projection,
+    sdp,
+    safety,
+    sampling,
+    neural,
+    startup,
+    memory,
+    peers,
+    accuracy,
+)
 SECTIONS = {section.__name__: section for section in _ALL}
 
 
