@@ -23,7 +23,7 @@ def _runs(device: str, t_end: float, gradient: bool = False) -> dict[str, functo
     share = torch.linspace(0, 1, _BATCH, dtype=torch.float64, device=device)
     step = di.Step("PQ", (5e5 * share, 0.0), (5e5 * share, 0.0))
     at = 0.02 + 0.02 * (share * 617 % 1)
-    grid = di.Grid.sag(0.5, at=at, duration=0.15, kind="C")
+    grid = di.Grid.sag(0.5, at=at, duration=0.15)
 
     def run(controller: di.Controller) -> di.Trajectory:
         with torch.set_grad_enabled(gradient):

@@ -35,6 +35,6 @@ def test_snippets(page, tmp_path, monkeypatch):
 
 def test_the_reference_lists_every_export():
     listed = re.findall(
-        r"^::: diffinv\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE
+        r"^::: diffinv\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE
     )
     assert sorted(listed) == sorted([*di.__all__, "plot", "gym"])
