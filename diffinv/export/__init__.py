@@ -1,0 +1,1 @@
+"""Write a `Firmware` as one C file."""
