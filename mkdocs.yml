@@ -34,6 +34,7 @@ nav:
       - simulation.md
       - tuning.md
       - safety.md
+      - acceptance.md
       - identification.md
       - plots.md
       - cli.md

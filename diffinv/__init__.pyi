@@ -2,6 +2,9 @@
 
 from . import gym as gym
 from . import plot as plot
+from .analysis.acceptance.result import Acceptance as Acceptance
+from .analysis.acceptance.result import AcceptanceTest as AcceptanceTest
+from .analysis.acceptance.suite import acceptance_tests as acceptance_tests
 from .analysis.faults import Faults as Faults
 from .analysis.faults import random_faults as random_faults
 from .analysis.identify import Identified as Identified
@@ -21,6 +24,7 @@ from .controllers.grid_following import GridFollowing as GridFollowing
 from .controllers.limiter import CurrentLimiter as CurrentLimiter
 from .controllers.neural import NeuralResidual as NeuralResidual
 from .controllers.online import OnlineGradient as OnlineGradient
+from .controllers.regfm import REGFM_A1 as REGFM_A1
 from .controllers.safety_filter import SafetyFilter as SafetyFilter
 from .controllers.scheduled import GainSchedule as GainSchedule
 from .controllers.signals import Signals as Signals

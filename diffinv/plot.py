@@ -25,9 +25,10 @@ from diffinv.simulation.trajectory import Trajectory
 from diffinv.values import Batch, Pair
 
 if TYPE_CHECKING:
+    from diffinv.analysis.acceptance.result import AcceptanceTest
     from diffinv.tuning.result import Tuned
 
-__all__ = ["band", "current", "disc", "history", "path", "region"]
+__all__ = ["acceptance", "band", "current", "disc", "history", "path", "region"]
 
 _Array = np.ndarray[Any, Any]
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's
@@ -149,6 +150,38 @@ def history(tuned: Tuned, ax: Axes | None = None, peak_limit: float | None = Non
     if peak_limit is not None:
         lines.append(twin.axhline(peak_limit, color="black", ls=":", label="peak limit"))
     twin.legend(handles=lines, fontsize="small")
+    return ax
+
+
+def acceptance(test: AcceptanceTest, ax: Axes | None = None) -> Axes:
+    """An acceptance test's traces, under its verdict. Of a batch, the first to fail is drawn."""
+    if not hasattr(test, "checks"):
+        raise ValueError(f"test must be one of an Acceptance's tests; got {type(test).__name__}.")
+    ax, t = _axis(ax, "time (s)", "per unit"), _numbers(test.t)
+    row = int(_numbers(test.passed).argmin())
+    traces = {name: _numbers(x).reshape(-1, len(t))[row] for name, x in test.traces.items()}
+    for i, (name, x) in enumerate(traces.items()):
+        ax.plot(t, x, label=name, zorder=3 - i / 10, **_style(i))[0].set_linewidth(1.3)
+    for at, words in test.events.items():
+        ax.axvline(at, color="0.6", lw=0.6, zorder=1)
+        ax.text(at, 0.99, f" {words}", transform=ax.get_xaxis_transform(), va="top", size="x-small")
+    low, high = np.clip(ax.get_ylim(), -3, 3)  # or a runaway would hide all that led to it
+    ax.set(xlim=t[[0, -1]], ylim=(low - (0.55 if test.detail else 0.1) * (high - low), None))
+    ax.set_ylim(top=high + 0.06 * (high - low))
+    if test.detail:
+        start, end = test.detail
+        inset, shown = ax.inset_axes((0.1, 0.08, 0.42, 0.26)), (t > start - 0.01) & (t <= end)
+        inset.plot(1e3 * (t[shown] - start), traces["P"][shown], color=_COLOURS[0])
+        inset.tick_params(labelsize="x-small", pad=1)
+        inset.text(
+            1.02, 0.6, "P, ms after the\nfirst event", transform=inset.transAxes, size="small"
+        )
+    failed = [check.name for check in test.checks if not check.passed.reshape(-1)[row]]
+    more = f", and {len(failed) - 1} more" * (len(failed) > 1)
+    verdict = f"FAILS: {failed[0].partition(':')[0]}{more}" if failed else "passes this screening"
+    verdict = "FAILS: it diverges" if np.isnan(traces["P"][-1]) else verdict
+    ax.set_title(f"{test.name}: {test.conditions}\n{verdict}", size="medium")
+    ax.legend(fontsize="small", loc="lower right", ncols=4, columnspacing=1, handlelength=1.6)
     return ax
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import diffinv
 from diffinv.cli.main import INVERTER_FLAGS, flag_of
+from diffinv.files import registry
 from diffinv.files.config import Config, fields, read_config
 from diffinv.files.tables import Reading
 from diffinv.model.circuit import MODES
@@ -61,7 +62,8 @@ def reading_of(arguments: argparse.Namespace) -> Reading:
     return Reading(arguments.encoding, arguments.decimal, arguments.sheet)
 
 
-def source_of(arguments: argparse.Namespace) -> Source:
+def source_of(arguments: argparse.Namespace, setpoints: bool = True) -> Source:
+    """Without `setpoints`, the command makes its own, so the file need give none."""
     is_config = arguments.source.suffix.lower() == ".toml"
     if is_config and arguments.config:
         raise ValueError(
@@ -82,9 +84,18 @@ def source_of(arguments: argparse.Namespace) -> Source:
             changes[name] = as_count(f"--{name}", value, least)
     config = dataclasses.replace(config, **changes)
     controller = diffinv.load_gains(arguments.gains) if arguments.gains else None
+    if not setpoints:
+        config = _with_idle_setpoint(config, controller)
     if is_config:
         return Source.of_config(config, controller)
     return Source.of_file(arguments.source, config, reading_of(arguments), controller)
+
+
+def _with_idle_setpoint(config: Config, controller: diffinv.Controller | None) -> Config:
+    idle = {f"{name}_{when}": 1.0 for name in fields.OUTPUTS for when in ("before", "after")}
+    kind = config.values.get("controller")
+    modes = controller.modes if controller else registry.class_of(kind).modes if kind else ()
+    return config.with_values(**idle, mode=modes[0] if modes else None, project_setpoint=True)
 
 
 def input_files(arguments: argparse.Namespace, source: Source) -> list[Any]:

@@ -24,6 +24,7 @@ _EXITS = """exit codes:
   0  done
   1  done, but a row was bad, a simulation failed, or a limit asked for was not met
   2  refused or stopped by an error"""
+ACCEPTANCE_TESTS = {"ramps": "frequency ramps", "jumps": "phase jumps", "weak": "a weakening grid"}
 INVERTER_FLAGS = {
     "an inverter behind R and L": {
         "R": "resistance of filter and grid, in ohms",
@@ -179,6 +180,15 @@ def parser() -> _Parser:
     sub = command("ride-through", "screen a controller against IEEE 1547 sags, swells and jumps")
     _scenarios(sub, horizon=False)
     sub.add_argument("--category", type=str.upper, choices=("II", "III"), help="(default: II)")
+
+    sub = command("acceptance", "screen a controller with the grid-forming acceptance tests")
+    _scenarios(sub, horizon=False)
+    about = "run only these (default: all)"
+    sub.add_argument("--test", nargs="+", choices=tuple(ACCEPTANCE_TESTS), help=about)
+    about = "the plant's full active power, per unit of its rating (default: 1)"
+    sub.add_argument("--max-power-pu", type=float, metavar="X", help=about)
+    about = "the droop that P must follow, on the rating (default: as measured near nominal)"
+    sub.add_argument("--frequency-droop", type=float, metavar="PERCENT", help=about)
 
     sub = command("identify", "fit R, L and E to a log of dq voltages and currents")
     sub.add_argument("log", type=Path, metavar="LOG", help="a table of t, v_d, v_q, i_d and i_q")

@@ -20,6 +20,11 @@ _FIGURES: dict[str, tuple[str, Rule]] = {
 }
 
 
+def grid_impedance(base_ohms: Any, omega: Any, scr: Any, x_over_r: Any) -> tuple[Any, Any]:
+    R = base_ohms / (scr * (1 + x_over_r**2) ** 0.5)
+    return R, R * x_over_r / omega
+
+
 class Datasheet:
     """Checked figures. A method takes the name of one, and returns it in SI units."""
 
@@ -55,7 +60,6 @@ class Datasheet:
         if not (isinstance(limit, float) and limit == 1):
             fields["rating"] = x["rating"]
         if "scr" in x:
-            R_grid = self._ohms / (x["scr"] * (1 + x["x_over_r"] ** 2) ** 0.5)
-            L_grid = R_grid * x["x_over_r"] / self._omega
+            R_grid, L_grid = grid_impedance(self._ohms, self._omega, x["scr"], x["x_over_r"])
             return R + R_grid, L + L_grid, fields | {"R_grid": R_grid, "L_grid": L_grid}
         return R, L, fields

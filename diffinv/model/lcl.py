@@ -144,6 +144,14 @@ class LCLInverter(Plant):
         capacitor = self._damped(source + impedance * current)
         return current, capacitor, current - capacitor.times_j() * (self.omega * self.C)
 
+    def outgoing(self, current: Phasor, filter_voltage: Phasor) -> Phasor:
+        return current - self._damped(filter_voltage).times_j() * (self.omega * self.C)
+
+    def through_filter(self, voltage: Phasor, current: Phasor) -> tuple[Phasor, Phasor]:
+        node = super().through_filter(voltage, current)[0]
+        outgoing = self.outgoing(current, node)
+        return self.holding_voltage(-outgoing, node, *self.local().grid_side()), outgoing
+
     def terminal(self, state: tuple[Phasor, ...], grid: GridState) -> tuple[Phasor, Tensor, Tensor]:
         current, capacitor, outgoing = state
         node = capacitor if self.R_d is None else capacitor + (current - outgoing) * self.R_d

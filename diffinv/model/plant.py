@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from torch import Tensor
 
-from diffinv.model.circuit import NOMINAL, Branch, GridState, Sensors, base, outputs_of
+from diffinv.model.circuit import NOMINAL, PHASES, Branch, GridState, Sensors, base, outputs_of
+from diffinv.model.datasheet import grid_impedance
 from diffinv.model.phasor import Phasor
 from diffinv.values import (
     Batch,
@@ -108,6 +109,19 @@ class Plant:
             copy.__dict__[whole] = abs(total - beyond)  # round-off must not make it negative
         return copy
 
+    def grid_impedance(self, scr: float, x_over_r: float) -> tuple[Tensor, Tensor]:
+        """The R and L of a grid of that short-circuit ratio on the rating."""
+        return grid_impedance(
+            PHASES * self.E * self.E / self.rated_power, self.omega, scr, x_over_r
+        )
+
+    def on_grid(self, scr: float, x_over_r: float) -> Self:
+        """The same filter on another grid."""
+        copy, added = self.local().map(lambda _, value: value), self.grid_impedance(scr, x_over_r)
+        for whole, part, value in zip(self.LINE, ("R_grid", "L_grid"), added, strict=True):
+            copy.__dict__.update({whole: getattr(copy, whole) + value, part: value})
+        return copy
+
     def bases(self, mode: str) -> Tensor:
         """The per-unit bases of a mode's two outputs, shape (..., 2): 3·E·i_max, or E² for V²."""
         own = self.as_tensors(Batch.of(self.values()))
@@ -129,6 +143,14 @@ class Plant:
     def at_rest(self, current: Phasor) -> tuple[Phasor, ...]:
         """The state in which that current flows steadily into the nominal grid."""
         raise NotImplementedError
+
+    def outgoing(self, current: Phasor, filter_voltage: Phasor) -> Phasor:
+        """At rest, what is left of the inverter's current at the terminal."""
+        return current
+
+    def through_filter(self, voltage: Phasor, current: Phasor) -> tuple[Phasor, Phasor]:
+        """At rest, the terminal's voltage and current from the bridge's."""
+        return self.holding_voltage(-current, voltage, *self.inductor()), current
 
     def terminal(self, state: tuple[Phasor, ...], grid: GridState) -> tuple[Phasor, Tensor, Tensor]:
         """The first voltage that the bridge cannot make jump, and the R and L on the way to it."""

@@ -1,0 +1,1 @@
+"""Acceptance tests for grid-forming inverters."""
