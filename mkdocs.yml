@@ -32,6 +32,7 @@ nav:
       - model.md
       - projection.md
       - simulation.md
+      - firmware.md
       - tuning.md
       - safety.md
       - acceptance.md
