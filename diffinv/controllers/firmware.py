@@ -183,8 +183,9 @@ class Firmware(Wrapper):
             inner = self._shaped(self.inner.update(inner, now), form, limited, "update")
 
         held, *pending = *state.pending, command
-        lock = state.lock.advanced(_unrippled(state, inverter, sensors), inverter, self.period)
-        bridge = held * self._half_period(inverter)
+        half = self._half_period(inverter)
+        steady = _unrippled(state.held - state.held * half.conj(), inverter, sensors)
+        lock, bridge = state.lock.advanced(steady, inverter, self.period), held * half
         after = inner, tuple(pending), held, bridge, lock, phase, limited, countdown
         return FirmwareState(*after, state.generator), command
 
@@ -297,7 +298,7 @@ def _wired(inverter: Plant, sensors: Sensors) -> Sensors:
     return sensors._replace(filter_voltage=sensors.terminal_voltage)
 
 
-def _unrippled(state: FirmwareState, inverter: Plant, sensors: Sensors) -> Phasor:
+def _unrippled(lag: Phasor, inverter: Plant, sensors: Sensors) -> Phasor:
     """The voltage to lock on.
 
     Behind an L filter the terminal follows the bridge, which at the end of a period lags its
@@ -306,7 +307,7 @@ def _unrippled(state: FirmwareState, inverter: Plant, sensors: Sensors) -> Phaso
     if isinstance(inverter, LCLInverter) or inverter.L_grid is None:
         return sensors.filter_voltage
     share = inverter.L_grid / inverter.grid_side()[1]
-    return sensors.filter_voltage + (state.held - state.bridge) * share
+    return sensors.filter_voltage + lag * share
 
 
 def _whole(seed: Any, noise: Value | None) -> Any:
