@@ -31,6 +31,8 @@ from .controllers.signals import Signals as Signals
 from .controllers.virtual_impedance import VirtualImpedance as VirtualImpedance
 from .controllers.voltage_feedback import VoltageFeedback as VoltageFeedback
 from .controllers.vsm import VirtualSynchronousMachine as VirtualSynchronousMachine
+from .export.export import Exported as Exported
+from .export.export import export_c as export_c
 from .files.gains import load_gains as load_gains
 from .files.gains import save_gains as save_gains
 from .files.recordings import read_recording as read_recording
