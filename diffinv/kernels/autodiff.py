@@ -1,10 +1,12 @@
-"""Reverse-mode derivatives of a scalar graph, with PyTorch's conventions at the kinks."""
+"""Reverse-mode derivatives of a graph, with PyTorch's conventions at the kinks."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
 
+from diffinv.kernels.arrays import adjoint
+from diffinv.kernels.arrays.nodes import Piece, summed
 from diffinv.kernels.graph import Node, apply, const, ordered, truncated, where
 
 
@@ -91,15 +93,26 @@ def vjp(seeds: Iterable[tuple[Node, Node]], inputs: Sequence[Node]) -> list[Node
             active.add(node)
 
     cotangents: dict[Node, Node] = {}
+    pieces: dict[Node, list[Piece]] = {}
 
-    def accumulate(node: Node, term: Node | None) -> None:
-        if term is not None and node in active and not term.is_(0):
+    def accumulate(node: Node, term: Node | None, offset: int = 0) -> None:
+        if term is None or node not in active or term.is_(0):
+            return
+        if node.length:
+            pieces.setdefault(node, []).append((offset, term))
+        else:
+            term = summed(term) if term.length else term
             cotangents[node] = cotangents[node] + term if node in cotangents else term
 
     for output, cotangent in seeds:
         accumulate(output, cotangent)
     for node in reversed(order):
-        if node in cotangents and node.args:
+        if node in pieces:
+            cotangents[node] = adjoint.assembled(node, pieces[node])
+        if node in cotangents and node.op in adjoint.OPERATIONS:
+            for arg, (offset, term) in adjoint.pulled_back(node, cotangents[node]):
+                accumulate(arg, term, offset)
+        elif node in cotangents and node.args:
             terms = _RULES[node.op](cotangents[node], node, *node.args)
             for arg, term in zip(node.args, terms, strict=True):
                 accumulate(arg, term)

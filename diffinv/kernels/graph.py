@@ -1,7 +1,8 @@
-"""Scalar expressions: what one scenario computes, as a graph with shared subexpressions."""
+"""Expressions: what one scenario computes, as a graph with shared subexpressions."""
 
 from __future__ import annotations
 
+import functools
 import operator
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -27,12 +28,19 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 
 
 class Node:
-    """One value. Equal expressions are the same object, so identity is equality."""
+    """One value. Equal expressions are the same object, so identity is equality.
 
-    __slots__ = ("__weakref__", "args", "kind", "op", "value")
+    With a `length` it is an array, as `arrays/nodes.py` describes.
+    """
+
+    __slots__ = ("__weakref__", "args", "kind", "length", "op", "value")
 
     def __init__(self, op: str, args: tuple[Node, ...], kind: Kind, value: Any = None) -> None:
         self.op, self.args, self.kind, self.value = op, args, kind, value
+        self.length: int = value[0] if isinstance(value, tuple) else 0
+        if value is None:
+            for arg in args:
+                self.length = self.length or arg.length
 
     def __add__(self, other: Operand) -> Node:
         a, b = _alike(self, other)
@@ -136,6 +144,11 @@ def apply(op: str, *args: Node, kind: Kind | None = None) -> Node:
     return _intern(op, args, kind)
 
 
+def shaped(op: str, args: Iterable[Node], shape: tuple[Any, ...]) -> Node:
+    """An operation on arrays. `shape` begins with the result's length, which is 0 for a scalar."""
+    return _intern(op, tuple(args), "real", shape)
+
+
 def where(condition: Node, yes: Operand, no: Operand) -> Node:
     a, b = _alike(yes, no)
     if a is b or condition.is_(True):
@@ -204,6 +217,12 @@ class Function:
         used = set(self._order)
         self.used = [name for name, node in self.inputs.items() if node in used]
         self.reads_other_leaves = sum(node.op == "leaf" for node in used) > len(self.used)
+
+    @functools.cached_property
+    def work(self) -> int:
+        """About how many operations it takes, where `size` counts each array's once."""
+        each = (x.length * x.value.columns if x.op == "product" else x.length for x in self._order)
+        return sum(n or 1 for n, node in zip(each, self._order, strict=True) if node.args)
 
     def __call__(
         self, arguments: Mapping[str, Node], renamed: Mapping[str, str] | None = None

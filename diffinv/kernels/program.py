@@ -7,17 +7,18 @@ lanes that run in step; on CUDA it is one thread.
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from diffinv.kernels.graph import Kind, Node, const, leaf
-from diffinv.kernels.trace import element
 
 # "lanes": a (rows, scenarios) tensor. "shared": a flat tensor that all scenarios read.
 # "scratch": rows private to a worker, which no other block sees while this one runs.
-Layout = Literal["lanes", "shared", "scratch"]
+# "summed": a flat tensor that all scenarios add to.
+Layout = Literal["lanes", "shared", "scratch", "summed"]
 Statement = tuple[Any, ...]
 
 
@@ -54,9 +55,18 @@ class Program:
         self.body: list[Statement] = []
         self.buffers: dict[str, Buffer] = {}
         self.written: set[str] = set()
+        self.sizes: dict[str, int] = {}  # rows, of the buffers that the back end provides
+        self.has_arrays = False
         self.integers: dict[str, Node] = {}
         self.variables: list[Variable] = []
         self._block = self.body
+
+    def emptied(self) -> Program:
+        """The same buffers, integers and variables, with no statements yet."""
+        other = Program()
+        for name in ("buffers", "written", "sizes", "integers", "variables"):
+            setattr(other, name, copy.copy(getattr(self, name)))
+        return other
 
     def emit(self, *statement: Any) -> None:
         self._block.append(statement)
@@ -93,8 +103,19 @@ class Program:
 
     def weights(self, name: str, shape: tuple[int, ...]) -> dict[str, Node]:
         """The arguments that a traced function takes for one shared tensor."""
-        rows = range(math.prod(shape))
-        return {element(name, row): self.load(name, row, layout="shared") for row in rows}
+        if not math.prod(shape):
+            return {}
+        array, self.has_arrays = Node("leaf", (), "real", (math.prod(shape),)), True
+        self.emit("share", array, self.buffers.setdefault(name, Buffer(name, "real", "shared")))
+        return {name: array}
+
+    def add_up(self, name: str, cotangent: Node, only: Node) -> None:
+        """Add what `vjp` gave for a shared tensor to a buffer like it, from the lanes in `only`."""
+        if not cotangent.is_(0):
+            buffer = self.buffers.setdefault(name, Buffer(name, "real", "summed"))
+            self.written.add(name)
+            self.sizes[name] = cotangent.length
+            self.emit("add_up", buffer, cotangent, only)
 
     def store(
         self,
@@ -111,7 +132,7 @@ class Program:
         self.emit("store", buffer, _row(row), value.to(stored), only)
 
     @contextlib.contextmanager
-    def _nested(self, *head: Any) -> Iterator[None]:
+    def nested(self, *head: Any) -> Iterator[None]:
         outer, self._block = self._block, []
         outer.append((*head, self._block))
         yield
@@ -119,7 +140,7 @@ class Program:
 
     def loop(self) -> contextlib.AbstractContextManager[None]:
         """Repeat until `continue_while` or `leave_if` ends it."""
-        return self._nested("loop")
+        return self.nested("loop")
 
     @contextlib.contextmanager
     def range(
@@ -128,7 +149,7 @@ class Program:
         """A loop that counts as Python's `range` does, with an index that all lanes share."""
         start, stop = (0, start) if stop is None else (start, stop)
         index = leaf("index")
-        with self._nested("count", index, _row(start), _row(stop), step):
+        with self.nested("count", index, _row(start), _row(stop), step):
             yield index
 
     def continue_while(self, condition: Node) -> None:
@@ -141,7 +162,7 @@ class Program:
 
     def if_any(self, condition: Node) -> contextlib.AbstractContextManager[None]:
         """Run for all lanes if some lane meets the condition; the body masks its own effects."""
-        return self._nested("if_any", condition)
+        return self.nested("if_any", condition)
 
 
 def _row(row: Node | int) -> Node:

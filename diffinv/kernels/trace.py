@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from diffinv.kernels.arrays.rolling import elements
 from diffinv.kernels.aten import MOVES, OPERATORS, QUICK, Array, UntraceableError, as_node
 from diffinv.kernels.aten.dtypes import converted, result_dtypes
 from diffinv.kernels.aten.nodes import array, mapped
@@ -249,11 +250,6 @@ def _unwrap(value: Any, dtypes: set[torch.dtype]) -> Any:
     return [_unwrap(item, dtypes) for item in value] if isinstance(value, list | tuple) else value
 
 
-def element(name: str, index: int) -> str:
-    """What a traced function calls one element of a shared tensor."""
-    return f"{name}[{index}]"
-
-
 def trace(
     function: Callable[[dict[str, torch.Tensor]], Mapping[str, torch.Tensor | float]],
     names: list[str],
@@ -277,9 +273,9 @@ def trace(
     ):
         tensors = {name: tracer.given(array([leaves[name] for leaves in own])) for name in names}
         for name, shape in (shared or {}).items():
-            leaves = {element(name, i): leaf() for i in range(math.prod(shape))}
-            tensors[name] = tracer.given(array(list(leaves.values())).reshape(shape))
-            common |= leaves
+            parts = elements(name, math.prod(shape))
+            tensors[name] = tracer.given(parts.reshape(shape))
+            common |= {name: parts[0].args[0]} if parts.size else {}
         _active.append(tracer)
         try:
             with tracer:

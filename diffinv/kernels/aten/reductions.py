@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from diffinv.kernels.arrays.rolling import products, rolled_total
 from diffinv.kernels.aten.nodes import (
     Array,
     Operators,
@@ -23,6 +24,7 @@ from diffinv.kernels.aten.nodes import (
 from diffinv.kernels.graph import Node, apply, const, is_nan, total, where
 
 Dims = Sequence[int] | int | None
+_LARGEST_WRITTEN_OUT = 40_000  # products, in the two scenarios of a trace
 
 
 def reduced(
@@ -39,7 +41,7 @@ def reduced(
 
 
 def sum_over(x: Array, dim: Dims = None, keepdim: bool = False, **_: Any) -> Array:
-    return reduced(total, x, dim, keepdim)
+    return reduced(rolled_total, x, dim, keepdim)
 
 
 def mean_over(x: Array, dim: Dims = None, keepdim: bool = False, **_: Any) -> Array:
@@ -55,8 +57,15 @@ def variance(x: Array, dim: Dims = None, correction: Any = None, keepdim: bool =
 
 
 def matmul(a: Array, b: Array) -> Array:
-    rows = [[total(x * y for x, y in zip(row, col, strict=True)) for col in b.T] for row in a]
-    return array(rows)
+    if (dense := products(b.T, a)) is not None:
+        return dense
+    if (dense := products(a, b.T)) is not None:
+        return dense.T
+    if a.size * b.shape[1] > _LARGEST_WRITTEN_OUT:
+        raise UntraceableError(
+            "it multiplies by a large matrix that is computed, and not a layer's own weight"
+        )
+    return array([[rolled_total(list(row * column)) for column in b.T] for row in a])
 
 
 def _root(square: Node) -> Node:
@@ -69,7 +78,7 @@ def _norm(x: Array, order: float = 2, *args: Any, **options: Any) -> Array:
         return mapped(_root, sum_over(array(x * x), *args, **options))
     if order not in (1, math.inf):
         raise UntraceableError("only the norms of order 1, 2 and infinity have kernel rules")
-    return reduced(total if order == 1 else _LARGEST, array(abs(x)), *args, **options)
+    return reduced(rolled_total if order == 1 else _LARGEST, array(abs(x)), *args, **options)
 
 
 def _extreme(op: str, values: list[Node]) -> Node:

@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Iterator
 
+from diffinv.kernels.arrays.loops import ARENA, Loops
 from diffinv.kernels.functions import EXPANSIONS
 from diffinv.kernels.graph import Kind, Node, apply, where
 from diffinv.kernels.printer import LIBM, Printer, product_in
@@ -35,6 +36,7 @@ class CPrinter(Printer):
         expansions = EXPANSIONS | {"flip_if_odd": _flip_if_odd}
         if not exact:
             expansions = {op: rule for op, rule in expansions.items() if op not in _CALLS}
+        program = Loops(program).program if program.has_arrays else program
         super().__init__(program, double, expansions)
         self.exact, self.depth = exact, 0
         self.real, self.suffix = ("double", "") if double else ("float", "f")
@@ -44,10 +46,15 @@ class CPrinter(Printer):
         self.names.update(self.integers)
 
     def function(self, name: str) -> str:
-        """A static function of the program's integers and then its buffers, in their order."""
+        """A static function of the program's integers and then its buffers, in their order.
+
+        Its arrays, which are a few layers' worth, lie on the stack.
+        """
         parameters = [f"long long {n}" for n in self.integers.values()]
-        parameters += map(self.pointer, self.buffers)
+        parameters += (self.pointer(buffer) for buffer in self.buffers if buffer != ARENA)
         with self.braced(f"static void {name}({', '.join(parameters) or 'void'})"):
+            if ARENA in self.buffers:
+                self.line(f"{self.real} {self.buffers[ARENA]}[{self.program.sizes[ARENA.name]}];")
             for parameter in (*self.integers.values(), *self.buffers.values()):
                 self.line(f"(void) {parameter};")
             self.scenario()
@@ -143,6 +150,9 @@ class CPrinter(Printer):
     def store(self, buffer: Buffer, row: Node, value: Node, only: Node | None) -> None:
         assignment = f"{self.element(buffer, self.value(row))} = {self.value(value)};"
         self.line(assignment if only is None else f"if ({self.value(only)}) {assignment}")
+
+    def add_to(self, buffer: Buffer, row: Node, value: Node) -> None:
+        self.line(f"{self.element(buffer, self.value(row))} += {self.value(value)};")
 
     def read(self, result: Node, variable: Variable) -> None:
         self.names[result] = self.let(result.kind, self.slots[variable])

@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import torch
 
-from diffinv.kernels.buffers import strides
-from diffinv.kernels.c.threads import CUDA, ENTRY, ThreadPrinter
+from diffinv.kernels.buffers import MOST_PARTIAL_SUMS, partial_sums, strides
+from diffinv.kernels.c.threads import CUDA, ENTRY, WARP, ThreadPrinter
 from diffinv.kernels.cache import digest
 from diffinv.kernels.cuda.driver import driver
 from diffinv.kernels.cuda.nvrtc import nvrtc
@@ -24,12 +24,9 @@ class CUDAKernel:
     threads = 64  # in a block: few, so that a small batch still spreads over the multiprocessors
 
     def __init__(self, program: Program, dtype: torch.dtype) -> None:
-        self.program, self.dtype = program, dtype
+        printer = ThreadPrinter(program, dtype == torch.float64, CUDA)
+        self.program, self.dtype, self.source = printer.program, dtype, printer.module()
         self._loaded: dict[torch.device, tuple[int, int]] = {}
-
-    @functools.cached_property
-    def source(self) -> str:
-        return ThreadPrinter(self.program, self.dtype == torch.float64, CUDA).module()
 
     @functools.cached_property
     def key(self) -> str:
@@ -45,22 +42,23 @@ class CUDAKernel:
         operations: float,
     ) -> None:
         """Run `count` scenarios. Buffers are read through their strides, never copied."""
-        device = self.device_of(
-            [buffers[name] for name in self.program.buffers.keys() - scratch_rows]
-        )
+        given = [name for name, x in self.program.buffers.items() if x.layout != "scratch"]
+        device = self.device_of([buffers[name] for name in given])
         blocks = min(-(-count // self.threads), self.resident_blocks(device))
         width = blocks * self.threads
         arguments: list[Argument] = [count, *(integers[name] for name in self.program.integers)]
-        for name, buffer in self.program.buffers.items():
-            if buffer.layout == "scratch":
-                # PyTorch reuses this memory only later in the same stream, so it may go at once.
-                dtype = self.dtype if buffer.kind == "real" else torch.int32
-                rows = torch.empty((scratch_rows[name], width), dtype=dtype, device=device)
-                arguments += (rows, width, 1)
-            else:
-                arguments += (buffers[name], *strides(buffers[name], buffer.layout))
-        if blocks:
-            self.launch(device, blocks, arguments)
+        with partial_sums(self.program, buffers, min(-(-width // WARP), MOST_PARTIAL_SUMS)) as sums:
+            for name, buffer in self.program.buffers.items():
+                if buffer.layout == "scratch":
+                    # PyTorch reuses this memory only later in the stream, so it may go at once.
+                    dtype = self.dtype if buffer.kind == "real" else torch.int32
+                    rows = self.program.sizes.get(name) or scratch_rows[name]
+                    arguments += (torch.empty((rows, width), dtype=dtype, device=device), width, 1)
+                else:
+                    tensor = sums.get(name, buffers[name])
+                    arguments += (tensor, *strides(tensor, buffer.layout))
+            if blocks:
+                self.launch(device, blocks, arguments)
 
     def device_of(self, tensors: list[torch.Tensor]) -> torch.device:
         devices = {tensor.device for tensor in tensors}

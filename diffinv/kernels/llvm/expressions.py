@@ -39,10 +39,10 @@ class VectorPrinter(Printer):
         self.lines.append(f"{name} = {instruction}")
         return name
 
-    def call(self, function: str, result: str, *args: tuple[str, str]) -> str:
+    def call(self, function: str, result: str, *args: tuple[str, str], flags: str = "") -> str:
         types = ", ".join(kind.split(" align")[0] for kind, _ in args)
         self.declarations[f"declare {result} @{function}({types})"] = None
-        text = f"call {result} @{function}({', '.join(' '.join(arg) for arg in args)})"
+        text = f"call {flags}{result} @{function}({', '.join(' '.join(arg) for arg in args)})"
         if result != "void":
             return self.let(text)
         self.lines.append(text)

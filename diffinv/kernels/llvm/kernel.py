@@ -14,7 +14,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import torch
 
-from diffinv.kernels.buffers import strides
+from diffinv.kernels.buffers import MOST_PARTIAL_SUMS, partial_sums, strides
 from diffinv.kernels.cache import digest
 from diffinv.kernels.llvm.printer import STOP, LLVMPrinter
 from diffinv.kernels.llvm.target import Target, host
@@ -40,10 +40,10 @@ def check(device: torch.device) -> None:
 
 class CPUKernel:
     def __init__(self, program: Program, dtype: torch.dtype, target: Target | None = None) -> None:
-        self.program, self.dtype = program, dtype
         with _compiling:
             target = target or host()
             printer = LLVMPrinter(program, dtype == torch.float64, target)
+            self.program, self.dtype, self._loops = printer.program, dtype, printer.loops
             self.lanes, source = printer.lanes, printer.module()
             self.key = digest(target.recipe(source))
             self.load(target.object_code(source), target)
@@ -66,17 +66,23 @@ class CPUKernel:
         blocks = -(-count // self.lanes)
         work = blocks * self.lanes * operations
         worthwhile = 1 + int(work / _OPERATIONS_WORTH_A_THREAD)
-        workers = max(1, min(torch.get_num_threads(), blocks, worthwhile))
-        arguments: list[Any] = [0, 0, count, *(integers[name] for name in self.program.integers)]
-        for name, buffer in self.program.buffers.items():
-            if buffer.layout == "scratch":
-                dtype = self.dtype if buffer.kind == "real" else torch.int32
-                size = scratch_rows[name] * self.lanes
-                rows = torch.empty((workers, size), dtype=dtype, device="cpu")
-                arguments += (rows, self.lanes, size)
-            else:
-                arguments += (buffers[name], *strides(buffers[name], buffer.layout))
-        self.launch(arguments, workers, work > _OPERATIONS_WORTH_INTERRUPTING)
+        adds_up = any(buffer.layout == "summed" for buffer in self.program.buffers.values())
+        tasks = min(blocks, MOST_PARTIAL_SUMS) if adds_up else blocks
+        workers = max(1, min(torch.get_num_threads(), tasks, worthwhile))
+        arguments: list[Any] = [0, 0, tasks, count]
+        arguments += (integers[name] for name in self.program.integers)
+        with partial_sums(self.program, buffers, tasks) as sums:
+            if self._loops:
+                buffers = {**buffers, **sums, **self._loops.panels(buffers)}
+            for name, buffer in self.program.buffers.items():
+                if buffer.layout == "scratch":
+                    dtype = self.dtype if buffer.kind == "real" else torch.int32
+                    size = (self.program.sizes.get(name) or scratch_rows[name]) * self.lanes
+                    rows = torch.empty((workers, size), dtype=dtype, device="cpu")
+                    arguments += (rows, self.lanes, size)
+                else:
+                    arguments += (buffers[name], *strides(buffers[name], buffer.layout))
+            self.launch(arguments, workers, work > _OPERATIONS_WORTH_INTERRUPTING)
 
     def launch(self, arguments: list[Any], workers: int, long: bool) -> None:
         words = array.array("q", [x if isinstance(x, int) else x.data_ptr() for x in arguments])

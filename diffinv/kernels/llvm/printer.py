@@ -1,8 +1,9 @@
 """Print a program as an LLVM function, which works through blocks of scenarios.
 
-It takes the worker's number and an array of 64-bit words: the next block (an atomic counter that
-all workers share), a flag that says to stop, the number of scenarios, the program's integers, then
-the address, row stride and lane stride of each buffer.
+It takes the worker's number and an array of 64-bit words: the next task (an atomic counter that all
+workers share), a flag that says to stop, the number of tasks, the number of scenarios, the
+program's integers, then the address, row stride and lane stride of each buffer. A task is every
+so-manyth block. It has partial sums of its own, so they do not depend on which worker takes it.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ import itertools
 from collections.abc import Iterator
 
 from diffinv.kernels.graph import Node
+from diffinv.kernels.llvm.dense import BlockLoops
 from diffinv.kernels.llvm.expressions import VectorPrinter
 from diffinv.kernels.llvm.target import Target
 from diffinv.kernels.program import Buffer, Program, Statement, Variable
@@ -23,11 +25,15 @@ _FLUSH_DENORMALS = 0x8040  # decaying adjoints reach them, and they are slow on 
 
 class LLVMPrinter(VectorPrinter):
     def __init__(self, program: Program, double: bool, target: Target) -> None:
-        super().__init__(program, double, _BLOCK_BYTES // (8 if double else 4))
+        lanes = _BLOCK_BYTES // (8 if double else 4)
+        self.loops = (
+            BlockLoops(program, lanes, target.spare_vectors) if program.has_arrays else None
+        )
+        super().__init__(self.loops.program if self.loops else program, double, lanes)
         self.target = target
         self.addresses: dict[Buffer, tuple[str, str, str]] = {}
         self.exits: list[str] = []
-        self.scenario = ""
+        self.scenario = self.task = self.unrepeated = ""
         self.allocations += [
             f"%{slot} = alloca {self.type(variable.kind)}" for variable, slot in self.slots.items()
         ]
@@ -39,23 +45,24 @@ class LLVMPrinter(VectorPrinter):
             address = self.let(f"getelementptr i64, ptr %words, i64 {next(words)}")
             return self.let(f"load {kind}, ptr {address}")
 
-        count = word()
+        tasks, count = word(), word()
         self.names.update({node: word() for node in program.integers.values()})
         self.addresses = {b: (word("ptr"), word(), word()) for b in program.buffers.values()}
         restore = self.flush_denormals()
         self.label("claim")
-        self.heed_stop()
-        number = self.let("atomicrmw add ptr %words, i64 1 monotonic")
-        first = self.let(f"mul i64 {number}, {self.lanes}")
-        self.branch(self.let(f"icmp slt i64 {first}, {count}"), "finish")
-        # Lanes past the end repeat the last scenario, which spares every access a mask.
-        offsets = ", ".join(f"i64 {lane}" for lane in range(self.lanes))
-        lanes = self.let(f"add {self.wide} {self.splat(first, 'i64')}, <{offsets}>")
-        last = self.splat(self.let(f"sub i64 {count}, 1"), "i64")
-        self.scenario = self.call(
-            f"llvm.smin.v{self.lanes}i64", self.wide, (self.wide, lanes), (self.wide, last)
-        )
-        self.block(program.body)
+        self.task = self.let("atomicrmw add ptr %words, i64 1 monotonic")
+        self.branch(self.let(f"icmp slt i64 {self.task}, {tasks}"), "finish")
+        start, step = (self.let(f"mul i64 {n}, {self.lanes}") for n in (self.task, tasks))
+        with self.counting(start, count, step) as first:
+            self.heed_stop()
+            # Lanes past the end repeat the last scenario, which spares every access a mask.
+            lanes = self.let(f"add {self.wide} {self.splat(first, 'i64')}, {self.apart(1)}")
+            last = self.splat(self.let(f"sub i64 {count}, 1"), "i64")
+            self.unrepeated = self.let(f"icmp sle {self.wide} {lanes}, {last}")
+            self.scenario = self.call(
+                f"llvm.smin.v{self.lanes}i64", self.wide, (self.wide, lanes), (self.wide, last)
+            )
+            self.block(program.body)
         self.lines += ["br label %claim", "finish:"]
         if restore:
             self.call("llvm.x86.sse.ldmxcsr", "void", ("ptr", restore))
@@ -83,23 +90,33 @@ class LLVMPrinter(VectorPrinter):
         onward = self.fresh()
         self.lines += [f"br i1 {condition}, label %{onward}, label %{otherwise}", f"{onward}:"]
 
+    def apart(self, step: int) -> str:
+        return "<" + ", ".join(f"i64 {lane * step}" for lane in range(self.lanes)) + ">"
+
+    def element(self, buffer: Buffer, offset: str) -> str:
+        """Its address, in this worker's scratch or this task's sums."""
+        base, _, lane_stride = self.addresses[buffer]
+        scalar = self.scalars[buffer.kind]
+        if owner := {"scratch": "%worker", "summed": self.task}.get(buffer.layout):
+            own = self.let(f"mul i64 {owner}, {lane_stride}")
+            base = self.let(f"getelementptr {scalar}, ptr {base}, i64 {own}")
+        return self.let(f"getelementptr {scalar}, ptr {base}, i64 {offset}")
+
     def address(self, buffer: Buffer, row: Node) -> str:
         base, row_stride, lane_stride = self.addresses[buffer]
-        scalar = self.scalars[buffer.kind]
+        if buffer.layout == "scratch" or buffer.name in self.program.sizes:
+            row_stride = str(self.lanes if buffer.layout == "scratch" else 1)
         if row.kind == "index":
-            step = self.lanes if buffer.layout == "scratch" else row_stride
-            offset = self.let(f"mul i64 {self.value(row)}, {step}")
-            if buffer.layout == "scratch":
-                own = self.let(f"mul i64 %worker, {lane_stride}")
-                base = self.let(f"getelementptr {scalar}, ptr {base}, i64 {own}")
+            offset = self.let(f"mul i64 {self.value(row)}, {row_stride}")
             if buffer.layout != "lanes":
-                return self.let(f"getelementptr {scalar}, ptr {base}, i64 {offset}")
+                return self.element(buffer, offset)
             rows = self.splat(offset, "i64")
         else:
             rows = self.let(f"sext {self.type('int')} {self.value(row)} to {self.wide}")
             rows = self.let(f"mul {self.wide} {rows}, {self.splat(row_stride, 'i64')}")
         lanes = self.let(f"mul {self.wide} {self.scenario}, {self.splat(lane_stride, 'i64')}")
         offsets = self.let(f"add {self.wide} {rows}, {lanes}")
+        scalar = self.scalars[buffer.kind]
         return self.let(f"getelementptr {scalar}, ptr {base}, {self.wide} {offsets}")
 
     def mask(self, only: Node | None) -> tuple[str, str]:
@@ -124,9 +141,43 @@ class LLVMPrinter(VectorPrinter):
         if buffer.layout == "scratch":
             self.lines.append(f"store {' '.join(data)}, ptr {address}, align 4")
         else:
-            name = f"llvm.masked.scatter.{self.suffixes[buffer.kind]}.v{self.lanes}p0"
-            where = (self.vector("ptr"), address), ("i32", "4")
-            self.call(name, "void", data, *where, self.mask(only))
+            self.scatter(address, value, only)
+
+    def scatter(self, addresses: str, value: Node, only: Node | None) -> None:
+        name = f"llvm.masked.scatter.{self.suffixes[value.kind]}.v{self.lanes}p0"
+        where = (self.vector("ptr"), addresses), ("i32", "4")
+        self.call(name, "void", (self.type(value.kind), self.value(value)), *where, self.mask(only))
+
+    def distinct(self, result: Node) -> None:
+        """The lanes that are no repeat of the last scenario."""
+        self.names[result] = self.unrepeated
+
+    def load_one(self, result: Node, buffer: Buffer, offset: Node) -> None:
+        """One lane's element of the scratch, for all lanes."""
+        scalar, address = self.scalars["real"], self.element(buffer, self.value(offset))
+        self.names[result] = self.splat(self.let(f"load {scalar}, ptr {address}"), scalar)
+
+    def store_apart(self, buffer: Buffer, offset: Node, step: int, value: Node) -> None:
+        """Each lane's element so many further on in the scratch."""
+        first = self.element(buffer, self.value(offset))
+        each = f"getelementptr {self.scalars['real']}, ptr {first}, {self.wide} {self.apart(step)}"
+        self.scatter(self.let(each), value, None)
+
+    def add_to(self, buffer: Buffer, row: Node, value: Node) -> None:
+        """All lanes to one row."""
+        scalar, name = self.scalars["real"], f"llvm.vector.reduce.fadd.{self.suffixes['real']}"
+        terms = (scalar, "-0.0"), (self.type("real"), self.value(value))
+        self.increase(buffer, row, scalar, self.call(name, scalar, *terms, flags="reassoc "))
+
+    def add_along(self, buffer: Buffer, row: Node, value: Node) -> None:
+        """Each lane to the next row."""
+        self.increase(buffer, row, self.type("real"), self.value(value))
+
+    def increase(self, buffer: Buffer, row: Node, kind: str, term: str) -> None:
+        address = self.address(buffer, row)
+        before = self.let(f"load {kind}, ptr {address}, align 4")
+        after = self.let(f"fadd {kind} {before}, {term}")
+        self.lines.append(f"store {kind} {after}, ptr {address}, align 4")
 
     def read(self, result: Node, variable: Variable) -> None:
         self.names[result] = self.let(f"load {self.type(result.kind)}, ptr %{self.slots[variable]}")
@@ -138,7 +189,7 @@ class LLVMPrinter(VectorPrinter):
     def loop(self, body: list[Statement]) -> None:
         top, end = self.fresh(), self.fresh()
         self.label(top)
-        if not self.exits:
+        if len(self.exits) == 1:  # within the loop over blocks alone
             self.heed_stop()
         self.exits.append(end)
         self.block(body)
@@ -146,13 +197,14 @@ class LLVMPrinter(VectorPrinter):
         self.lines += [f"br label %{top}", f"{end}:"]
 
     @contextlib.contextmanager
-    def counting(self, start: str, stop: str, step: int) -> Iterator[str]:
+    def counting(self, start: str, stop: str, step: int | str) -> Iterator[str]:
         slot, top, end = self.fresh(), self.fresh(), self.fresh()
         self.allocations.append(f"%{slot} = alloca i64")
         self.lines.append(f"store i64 {start}, ptr %{slot}")
         self.label(top)
         index = self.let(f"load i64, ptr %{slot}")
-        self.branch(self.let(f"icmp {'slt' if step > 0 else 'sgt'} i64 {index}, {stop}"), end)
+        test = "sgt" if isinstance(step, int) and step < 0 else "slt"
+        self.branch(self.let(f"icmp {test} i64 {index}, {stop}"), end)
         self.exits.append(end)
         yield index
         self.exits.pop()

@@ -32,6 +32,12 @@ class Target:
         return "windows" in self.triple
 
     @property
+    def spare_vectors(self) -> int:
+        """How many 64-byte sums fit in the registers, beside the two factors of a product."""
+        features = self.features.split(",")
+        return 16 if "+avx512f" in features else 6 if "+avx" in features or not self.x86 else 2
+
+    @property
     def attributes(self) -> str:
         """Of a function. The calling convention is the triple's own, as ctypes expects."""
         words = ["nounwind", '"frame-pointer"="all"']

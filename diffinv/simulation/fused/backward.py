@@ -35,9 +35,8 @@ class _Adjoint:
         self.carried = {
             name: k.variable(k.load("d.final", i)) for i, name in enumerate(stepper.states)
         } | ({"fraction": k.variable()} if self.timed else {})
-        self.constants = {
-            name: k.variable() for name in stepper.constants if name.split("[")[0] in wanted
-        }
+        self.constants = {name: k.variable() for name in stepper.constants if name in wanted}
+        self.weights = {name: x for name, x in stepper.weights.items() if name in wanted}
         self.sums: dict[Node, Variable] = {}
 
     def program(self) -> Program:
@@ -51,9 +50,8 @@ class _Adjoint:
         for name in self.stepper.states:
             if name in self.wanted:
                 k.store(f"d.{name}", 0, self.carried[name].get(), only=self.ok)
-        for label, variable in self.constants.items():
-            name, _, index = label.partition("[")
-            k.store(f"d.{name}", int(index[:-1] or 0), variable.get(), only=self.ok)
+        for name, variable in self.constants.items():
+            k.store(f"d.{name}", 0, variable.get(), only=self.ok)
         return k
 
     def window(self) -> None:
@@ -154,13 +152,16 @@ class _Adjoint:
     def pull(
         self, seeds: Iterable[tuple[Node, Node]], inputs: list[Node], only: Node | None = None
     ) -> list[Node]:
-        """The cotangents of `inputs`. Those of the constants and the segment are added up."""
-        cotangents = vjp(seeds, [*inputs, *self.sums])
-        for variable, term in zip(self.sums.values(), cotangents[len(inputs) :], strict=True):
-            variable.add(term if only is None else where(only, term, 0.0))
-        return cotangents[: len(inputs)]
+        """The cotangents of `inputs`. Those of constants, segment and weights are added up."""
+        sources = [*inputs, *self.sums, *self.weights.values()]
+        found = dict(zip(sources, vjp(seeds, sources), strict=True))
+        for node, variable in self.sums.items():
+            variable.add(found[node] if only is None else where(only, found[node], 0.0))
+        for name, node in self.weights.items():
+            self.k.add_up(f"d.{name}", found[node], self.ok if only is None else self.ok & only)
+        return [found[node] for node in inputs]
 
 
 def backward_program(stepper: Stepper, wanted: frozenset[str]) -> Program:
-    """Writes "d.NAME", one column for each scenario, for each input named in `wanted`."""
+    """Writes "d.NAME" for each input in `wanted`: a column for each scenario, or weights' sum."""
     return _Adjoint(stepper, wanted).program()

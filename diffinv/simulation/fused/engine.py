@@ -62,8 +62,6 @@ def prepare(problem: Problem) -> Kernels:
     key = structure(problem)
     kernels = _by_structure.get((key, variant))
     if kernels is None:
-        if sum(problem.tensors[name].numel() for name in problem.weights) > _LARGEST_TRACE // 4:
-            raise UntraceableError(f"it has more than {_LARGEST_TRACE // 4:,} weights")
         equations = trace_loop(problem)
         if equations.at.size > _LARGEST_TRACE:
             raise UntraceableError(f"it has more than {_LARGEST_TRACE:,} operations")
@@ -105,7 +103,7 @@ class _Launch:
         # Tape and checkpoints balance at √steps, which matters when each thread has its own.
         window = max(math.isqrt(steps), _CPU_WINDOW if batch.device.type == "cpu" else 32)
         self.likely_windows = segments + steps // window + 1
-        self.operations = steps * 4 * kernels.equations.at.size
+        self.operations = steps * kernels.equations.work
         self.integers = {
             "segments": segments,
             "samples": settings.samples,
@@ -165,9 +163,7 @@ class _Launch:
         pairs = zip(cotangents, shapes, strict=False)
         *series, final, peak, tracking = (zero.expand(s) if g is None else g for g, s in pairs)
         gradients = {
-            name: zero.new_zeros(
-                (*((x.numel(),) if name in self.weights else x.shape[:-1]), self.size)
-            )
+            name: zero.new_zeros(x.numel() if name in self.weights else (*x.shape[:-1], self.size))
             for name, x in wanted.items()
         }
         named = dict(zip(sampled, _columns(series), strict=True)) | gradients
@@ -181,9 +177,7 @@ class _Launch:
             4 * self.operations,
         )
         return {
-            name: g.sum(-1).view_as(wanted[name])
-            if name in self.weights
-            else g.sum_to_size(wanted[name].shape)
+            name: (g.view if name in self.weights else g.sum_to_size)(wanted[name].shape)
             for name, g in gradients.items()
         }
 

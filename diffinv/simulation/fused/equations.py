@@ -35,6 +35,11 @@ class Equations:
     def states(self) -> int:
         return len(self.ceilings)
 
+    @property
+    def work(self) -> int:
+        """Operations in a step, roughly."""
+        return 4 * self.at.work + (self.update.work if self.update else 0)
+
     @functools.cached_property
     def signature(self) -> Hashable:
         functions = self.at.signature(), self.update and self.update.signature()

@@ -51,10 +51,10 @@ class March:
 
     def _cruisers(self) -> list[Function]:
         at, update = self.stepper.equations.at, self.stepper.equations.update
-        if self.stepper.adaptive or at.size >= _LARGEST_CRUISER:
+        if self.stepper.adaptive or at.size >= _LARGEST_CRUISER or at.work > at.size:
             return []
         if update is not None:
-            return [at] if update.size < _LARGEST_CRUISING_UPDATE else []
+            return [at] if update.work < _LARGEST_CRUISING_UPDATE else []
         return [function for function in (assuming_small_angles(at), at) if function is not None]
 
     def _begin(

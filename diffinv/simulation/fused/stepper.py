@@ -11,7 +11,6 @@ follows it begins with the update.
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,7 +18,6 @@ import torch
 
 from diffinv.kernels.graph import Node, apply, const, polynomial, where
 from diffinv.kernels.program import Program
-from diffinv.kernels.trace import element
 from diffinv.simulation.fused.equations import Equations
 from diffinv.simulation.fused.rules import Rule, Vector, combination
 from diffinv.simulation.ticks import tie
@@ -73,11 +71,12 @@ class Stepper:
         self.constants = {
             name: k.load(name)
             for name in equations.used
-            if name.startswith(("inverter", "plant", "controller", "cost")) and "[" not in name
+            if name.startswith(("inverter", "plant", "controller", "cost"))
+            and name not in equations.weights
         }
+        self.weights: dict[str, Node] = {}
         for name, shape in equations.weights.items():
-            for i in range(math.prod(shape)):
-                self.constants[element(name, i)] = k.load(name, i, layout="shared")
+            self.weights |= k.weights(name, shape)
         start = {name: k.load(name) for name in self.states} | {"tracking": const(0)}
         # In float32 a slow state stops moving once its increments fall below half a digit.
         self.moving = [not equations.at.outputs[f"rate.{i}"].is_(0) for i in range(len(start))]
@@ -133,7 +132,7 @@ class Stepper:
 
     def arguments(self, state: Vector, elapsed: Node) -> dict[str, Node]:
         named = dict(zip(self.states, state, strict=False))
-        return self.constants | self.segment | named | {"elapsed": elapsed}
+        return self.constants | self.weights | self.segment | named | {"elapsed": elapsed}
 
     def at(self, state: Vector, elapsed: Node) -> dict[str, Node]:
         return self.equations.at(self.arguments(state, elapsed))
