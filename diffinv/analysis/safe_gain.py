@@ -167,12 +167,13 @@ def max_safe_k_v(inverter: Inverter, step: Step) -> Tensor:
     work = dataclasses.replace(batch, dtype=torch.float64)
     plant = inverter.map(lambda _, value: work.flat(value).expand(batch.size))
     branch, weights = plant.branch(), [work.flat(w) for w in commands.weights.values()]
+    band = [work.flat(end) for end in commands.band.values()]
     slack, ends = 8 * exact.round_off(batch.dtype), []
     possible = torch.ones_like(branch.E, dtype=torch.bool)
     for pair in commands.targets.values():
         target = Phasor(*map(work.flat, pair))
         if step.project:
-            point = nearest_by(step.method, step.mode, branch, target, weights)
+            point = nearest_by(step.method, step.mode, branch, target, weights, band)
         else:
             point = exact.unlimited(step.mode, branch, target)
         x = point.current / branch.i_max

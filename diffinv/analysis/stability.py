@@ -58,9 +58,20 @@ def small_signal(
     check_parts(controller, step, None)
     commands = step.commands()
     last = list(commands.targets.values())[-1]
-    resting = Step(step.mode, last, last, 0.0, step.project, step.weights, step.method)
+    resting = Step(
+        step.mode,
+        last,
+        last,
+        0.0,
+        step.project,
+        step.weights,
+        step.method,
+        False,
+        step.voltage_band_pu,
+    )
     settings = Settings.checked(1e-6, 1e-6, None, None, None, 1)
     problem = set_up(inverter, controller, resting, None, plant, settings)
+    problem.warn(step, stacklevel=3)
     part, chosen = sound_part(problem)
     rest = Rest(part)
     x, found = rest.solve()

@@ -14,6 +14,7 @@ from diffinv.values import (
     Pair,
     Value,
     alike,
+    as_band,
     as_pair,
     as_value,
     choose,
@@ -50,10 +51,11 @@ class Commands(NamedTuple):
     targets: dict[str, tuple[Value, Value]]
     times: dict[str, Value]
     weights: dict[str, Value]
+    band: dict[str, Value]
 
     def values(self) -> dict[str, Value]:
         """All but the times, which have no say in the dtype."""
-        values = dict(self.weights)
+        values = self.weights | self.band
         for name, pair in self.targets.items():
             values |= named(name, pair)
         return values
@@ -68,6 +70,7 @@ class Setpoints:
         weights: Any
         method: Any
         reproject: Any
+        voltage_band_pu: Any
 
     @outside_compiled_graphs
     def __post_init__(self) -> None:
@@ -77,6 +80,8 @@ class Setpoints:
                 raise ValueError(f"{name} must be True or False; got {getattr(self, name)!r}.")
         if self.reproject and not self.project:
             raise ValueError("reproject=True needs project=True.")
+        if self.voltage_band_pu is not None and not self.project:
+            raise ValueError("voltage_band_pu needs project=True.")
         commands = self.commands()
         common_shape(commands.values() | commands.times)
 
@@ -99,6 +104,7 @@ class Step(Setpoints):
         weights: The projection's weights, as in `project`.
         method: The projection: "exact" or "sdp".
         reproject: Whether to project again whenever the grid's voltage or impedance changes.
+        voltage_band_pu: (low, high) for the projection to hold |V|/E within, as in `project`.
     """
 
     mode: str
@@ -109,6 +115,7 @@ class Step(Setpoints):
     weights: Pair | None = None
     method: str = "exact"
     reproject: bool = False
+    voltage_band_pu: Pair | None = None
 
     def commands(self) -> Commands:
         return Commands(
@@ -118,6 +125,7 @@ class Step(Setpoints):
             },
             {"at": as_value("at", self.at, "seconds", "zero or positive")},
             as_weights(self.weights, self.mode),
+            as_band(self.voltage_band_pu),
         )
 
 
@@ -138,6 +146,7 @@ class Schedule(Setpoints):
     weights: Pair | None = None
     method: str = "exact"
     reproject: bool = False
+    voltage_band_pu: Pair | None = None
 
     def commands(self) -> Commands:
         targets = {
@@ -161,7 +170,9 @@ class Schedule(Setpoints):
             if backwards.any() if shape_of(backwards) else backwards:
                 got, place = first_offender(second, backwards)
                 raise ValueError(f"times must not decrease; {name} is {got:g} s{place}. Sort them.")
-        return Commands(targets, times, as_weights(self.weights, self.mode))
+        return Commands(
+            targets, times, as_weights(self.weights, self.mode), as_band(self.voltage_band_pu)
+        )
 
 
 def _entries(name: str, sequence: Any, axis: int) -> dict[str, Any]:

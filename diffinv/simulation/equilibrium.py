@@ -28,7 +28,7 @@ class Rest:
         with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
             copies = {name: x.clone() for name, x in problem.tensors.items() if x.is_inference()}
             problem = problem.with_tensors(copies)
-            self.loop = dataclasses.replace(problem.equations(), cost=None, costs=())
+            self.loop = dataclasses.replace(problem.equations(), cost=None, costs=(), gauges=())
             self.segment, state = problem.segment(0), list(problem.group("state").values())
             # Firmware's counters never rest. At zero the noise is off, and every update is due.
             firmware = is_firmware(self.loop.controller)

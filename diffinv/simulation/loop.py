@@ -18,6 +18,7 @@ from diffinv.controllers.state import as_voltage, conformed, filled, form_of, le
 from diffinv.model.circuit import power
 from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant
+from diffinv.simulation import gauges
 from diffinv.simulation.cost import RunningCost
 from diffinv.simulation.scores import LARGEST_STATE, Reading
 from diffinv.simulation.segment import IdealSignals, Segment
@@ -32,7 +33,7 @@ _UNCONTROLLED = 1e30  # a cost's size for error control, so that asking for one 
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """The state is flat: the plant's phasors as (d, q), the controller's leaves, then the costs."""
+    """The state is flat: the plant's phasors as (d, q), the controller's leaves, costs, gauges."""
 
     controller: Controller
     inverter: Plant  # what the controller and the projection believe
@@ -42,6 +43,7 @@ class Loop:
     plant_size: int = 0
     form: Any = None
     costs: tuple[str, ...] = ()
+    gauges: tuple[str, ...] = ()
     extras: tuple[str, ...] = ()  # what is sampled besides `SAMPLED`: states, and the terminal
 
     def bound(self, tensors: Mapping[str, Tensor]) -> Loop:
@@ -77,11 +79,17 @@ class Loop:
         loop = dataclasses.replace(
             self, plant_size=2 * len(circuit), form=form_of(own), costs=costs
         )
-        return loop, leaves(circuit) + loop.own(own, zero, "start") + [zero] * len(costs)
+        state = leaves(circuit) + loop.own(own, zero, "start") + [zero] * len(costs)
+        if any(
+            table is not None for table in (segment.until_support, segment.overload, segment.smooth)
+        ):
+            at_rest = Instant(loop, state, circuit, own, signals, segment, zero)
+            loop = dataclasses.replace(loop, gauges=tuple(at_rest.gauged()))
+        return loop, state + [zero] * len(loop.gauges)
 
     @property
     def names(self) -> list[str]:
-        """Of the states, without the costs."""
+        """Of the states, without the costs and gauges."""
         phasors = ("current", "capacitor_voltage", "grid_current")[: self.plant_size // 2]
         circuit = [f"{name}.{axis}" for name in phasors for axis in "dq"]
         taken = (*circuit, *TERMINAL_VOLTAGE)
@@ -90,7 +98,7 @@ class Loop:
     @property
     def ceilings(self) -> list[float]:
         """For each state, the size at which it has diverged."""
-        return [LARGEST_STATE] * len(self.names) + [math.inf] * len(self.costs)
+        return [LARGEST_STATE] * len(self.names) + [math.inf] * len(self.costs + self.gauges)
 
     def at(self, state: Sequence[Tensor], segment: Segment, elapsed: Tensor) -> Instant:
         circuit = tuple(Phasor(*state[i : i + 2]) for i in range(0, self.plant_size, 2))
@@ -100,7 +108,7 @@ class Loop:
         if isinstance(self.controller, Firmware):
             # A sample at the end of each hold would catch the ripple of P and Q at its worst.
             signals = signals.with_power(power(own.held, signals.current))
-        return Instant(self, state, circuit, own, signals)
+        return Instant(self, state, circuit, own, signals, segment, elapsed)
 
     def own(self, values: Any, like: Tensor, method: str) -> list[Tensor]:
         """What a controller's method returned in the form of its state, flat."""
@@ -116,6 +124,8 @@ class Instant:
     circuit: tuple[Phasor, ...]
     own: Any
     signals: Signals
+    segment: Segment
+    elapsed: Tensor
 
     def rates(self) -> list[Tensor]:
         loop, signals = self.loop, self.signals
@@ -123,7 +133,20 @@ class Instant:
         own = loop.controller.rates(self.own, signals)
         terms = {} if loop.cost is None else loop.cost.terms(signals)
         costs = [terms[name] for name in loop.costs]
-        return leaves(circuit) + loop.own(own, signals.current.d, "rates") + costs
+        gauged = list(self.gauged().values()) if loop.gauges else []
+        return leaves(circuit) + loop.own(own, signals.current.d, "rates") + costs + gauged
+
+    def gauged(self) -> dict[str, Tensor]:
+        lead = None if self.segment.smooth is None else self.lead()
+        return gauges.integrands(self.signals, self.circuit[-1], lead, self.segment, self.elapsed)
+
+    def lead(self) -> Phasor:
+        """The controller's phasor, in the frame of the grid's."""
+        phase, grid = (
+            self.loop.controller.phase(self.own, self.signals),
+            self.signals.world.direction,
+        )
+        return phase if grid is None else phase * grid.conj()
 
     def updated(self) -> list[Tensor]:
         """The state after a sampled controller's update."""
@@ -146,9 +169,7 @@ class Instant:
         return outputs + [known[name] for name in extras]
 
     def reading(self) -> Reading:
-        signals, controller = self.signals, self.loop.controller
-        phase, grid = controller.phase(self.own, signals), signals.world.direction
-        lead = phase if grid is None else phase * grid.conj()
+        signals, controller, lead = self.signals, self.loop.controller, self.lead()
         load = signals.current.abs2() / (signals.inverter.i_max * signals.inverter.i_max)
         starved = controller.starved(self.own, signals)
         starved = torch.zeros_like(load) if starved is None else starved.to(load.dtype)
@@ -175,7 +196,8 @@ class Instant:
         circuit = [scale + part.abs() for scale, phasor in pairs for part in phasor]
         scales = loop.controller.scales(loop.inverter)
         like = self.signals.current.d
-        costs = [torch.full_like(like, _UNCONTROLLED) for _ in loop.costs]
+        gauged = (gauges.SIZES.get(name, _UNCONTROLLED) for name in loop.gauges)
+        costs = [torch.full_like(like, x) for x in (*[_UNCONTROLLED] * len(loop.costs), *gauged)]
         if scales is None:
             return circuit + [1 + x.abs() for x in leaves(self.own)] + costs
         return circuit + loop.own(scales, like, "scales") + costs

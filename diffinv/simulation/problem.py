@@ -16,8 +16,11 @@ from diffinv.model.circuit import GridState
 from diffinv.model.grid import Grid
 from diffinv.model.plant import Plant, plant_values
 from diffinv.model.setpoints import Setpoints
+from diffinv.projection.band import warn_of
+from diffinv.simulation import gauges
 from diffinv.simulation.cost import Cost, RunningCost
 from diffinv.simulation.loop import GRID_CURRENT, TERMINAL_VOLTAGE, Loop
+from diffinv.simulation.requirements import DEFAULT, Requirements, as_requirements
 from diffinv.simulation.segment import Segment
 from diffinv.simulation.settings import FIXED_REACH, MOST_STEPS, Settings
 from diffinv.simulation.state import check_names, start_values
@@ -45,11 +48,18 @@ class Problem:
     last_command: Tensor
     batch: Batch
     settings: Settings
+    requirements: Requirements = DEFAULT
+    doubts: tuple[Tensor, ...] = ()  # whether a setpoint is on the fold, and off its voltage
 
     @property
     def ticks(self) -> Ticks | None:
         period, settings = self.loop.controller.period, self.settings
         return None if period is None else ticks_of(float(period), settings.dt, settings.t_start)
+
+    def warn(self, setpoints: Setpoints, stacklevel: int) -> None:
+        if self.doubts:
+            on_fold, off_voltage = self.doubts
+            warn_of(on_fold, off_voltage, setpoints.voltage_band_pu is not None, stacklevel + 1)
 
     def group(self, prefix: str) -> dict[str, Tensor]:
         return group(self.tensors, prefix)
@@ -110,6 +120,8 @@ def set_up(
     start: Mapping[str, Value] | None = None,
     cost: Cost | None = None,
     save_states: bool = False,
+    requirements: Requirements | None = None,
+    smooth_margins: bool = False,
 ) -> Problem:
     check_parts(controller, setpoints, grid)
     grid = grid or Grid()
@@ -140,11 +152,22 @@ def set_up(
     timeline = build_timeline(believed, setpoints, commands, grid, settings, batch)
     if "R" in timeline.fields:
         _check_impedance(actual, timeline.fields, batch)
-    tensors |= {f"segment.{name}": table for name, table in timeline.fields.items()}
+    asked, tables = as_requirements(requirements), timeline.fields
+    if requirements is not None or smooth_margins:
+        tables = tables | gauges.tables(asked, tables, settings, smooth_margins)
+    tensors |= {f"segment.{name}": table for name, table in tables.items()}
     tensors["fraction"] = timeline.fraction
     loop = Loop(controller, believed, actual, setpoints.mode, running)
     problem = Problem(
-        loop, tensors, frozenset(weights), timeline.whole, timeline.last_command, batch, settings
+        loop,
+        tensors,
+        frozenset(weights),
+        timeline.whole,
+        timeline.last_command,
+        batch,
+        settings,
+        asked,
+        timeline.doubts,
     )
     started, state = problem.equations().started(problem.segment(0))
     if "exists" in timeline.fields:  # with nowhere to rest, the scenario fails at once
@@ -163,6 +186,7 @@ def set_up(
         plant_size=started.plant_size,
         form=started.form,
         costs=started.costs,
+        gauges=started.gauges,
         extras=(*TERMINAL_VOLTAGE * moves, *kept),
     )
     return dataclasses.replace(problem, loop=loop)

@@ -11,7 +11,7 @@ import numpy as np
 
 from diffinv.model.circuit import LIMIT_TOLERANCE
 from diffinv.projection.band import SOUND_VOLTAGE
-from diffinv.values import as_number
+from diffinv.values import as_number, check_below
 
 SAG_BELOW = 0.85  # per unit of the source's positive sequence; shallower sags ask for no support
 SUPPORT_FROM = 0.9  # per unit at the terminal: the support asked for grows from here down
@@ -63,6 +63,7 @@ class Requirements:
             low, high = (
                 as_number("voltage_band_pu", x, "per unit", "zero or positive") for x in band
             )
+            check_below("voltage_band_pu", low, 3.0, "It is per unit of E, not in volts.")
             if low >= high:
                 raise ValueError(f"voltage_band_pu must be (low, high); got ({low:g}, {high:g}).")
             store("voltage_band_pu", (low, high))
@@ -75,6 +76,13 @@ class Requirements:
         """
         usual = cls(peak_current=1.3, overload_time=5e-3, overload_current=1.05)
         return dataclasses.replace(usual, **changes)
+
+    @classmethod
+    def only(cls, **kept: Any) -> Requirements:
+        """With every requirement dropped but those given."""
+        return dataclasses.replace(
+            cls(None, None, LIMIT_TOLERANCE, False, None, None, None), **kept
+        )
 
     def described(self) -> dict[str, str]:
         """Each requirement in force, by its name in a `Verdict`, in words."""

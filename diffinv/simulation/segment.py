@@ -40,6 +40,10 @@ class Segment(NamedTuple):
     negative_slope_d: Tensor | None = None
     negative_slope_q: Tensor | None = None
     spin: Tensor | None = None  # 2ω·start, less whole turns
+    until_support: Tensor | None = None  # the rest is the verdict's: see `gauges.tables`
+    overload: Tensor | None = None
+    smooth: Tensor | None = None
+    until_due: Tensor | None = None
 
     def turned(self, elapsed: Tensor) -> Tensor | None:
         if self.speed is None or self.acceleration is None:

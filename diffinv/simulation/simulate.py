@@ -21,6 +21,7 @@ from diffinv.simulation.fused import engine as fused
 from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.memory import check_fits
 from diffinv.simulation.problem import Problem, check_step_length, set_up
+from diffinv.simulation.requirements import Requirements
 from diffinv.simulation.settings import Settings
 from diffinv.simulation.state import State
 from diffinv.simulation.trajectory import Trajectory, assemble
@@ -49,6 +50,8 @@ def simulate(
     start: State | Mapping[str, Value] | None = None,
     cost: Cost | None = None,
     save_states: bool = False,
+    requirements: Requirements | None = None,
+    smooth_margins: bool = False,
 ) -> Trajectory:
     """Simulate a batch of closed loops, from rest on the first setpoint.
 
@@ -76,6 +79,13 @@ def simulate(
         cost: A function of the `Signals`, elementwise as a controller is, that returns a tensor
             or a dict of tensors. The result's `cost` is its integral over time.
         save_states: Keep samples of every state too, as the result's `states`.
+        requirements: What the result's `verdict` goes by. Without them it goes by
+            `Requirements()`, and judges reactive support only from samples 5 ms apart or less.
+        smooth_margins: Give every margin of the verdict a gradient, as `tune` needs. Otherwise
+            those of synchronism, recovery and overload time have none of any use.
+
+    Warns:
+        SetpointWarning: As `project` does.
     """
     choose("engine", engine, ENGINES)
     if under_vmap():
@@ -98,7 +108,10 @@ def simulate(
             start=start,
             cost=cost,
             save_states=save_states,
+            requirements=requirements,
+            smooth_margins=smooth_margins,
         )
+        problem.warn(step, stacklevel=3)
         if settings.rtol is None:
             check_step_length(problem)
         check_fits(

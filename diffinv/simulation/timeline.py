@@ -35,6 +35,7 @@ class Timeline:
     fraction: Tensor  # (K + 1, ·): and the fraction of a step beyond those
     fields: dict[str, Tensor]  # (K, ·): the inputs as each segment begins
     last_command: Tensor  # (·,): when the setpoint last changed, in seconds
+    doubts: tuple[Tensor, ...]  # of the projected setpoints, as `Point.doubts`
 
 
 def _event_times(event: Event, batch: Batch) -> Times:
@@ -69,11 +70,12 @@ def build_timeline(
 
     events = zip(grid.events, sources[1:], pieces[1:], strict=True)
     fields = combine([_profile(*event, starts, batch) for event in events])
-    fields |= _references(inverter, setpoints, commands, pieces[0], fields, batch)
+    references, doubts = _references(inverter, setpoints, commands, pieces[0], fields, batch)
+    fields |= references
     fields["start"] = starts.tensor(batch)
     if "negative_d" in fields:
         fields["spin"] = _spin(starts, inverter.frequency, batch)
-    return Timeline(whole, fractions, fields, batch.tensor(last_command))
+    return Timeline(whole, fractions, fields, batch.tensor(last_command), doubts)
 
 
 def _spin(starts: Times, frequency: Tensor, batch: Batch) -> Tensor:
@@ -101,8 +103,11 @@ def _references(
     piece: Array,
     grid: dict[str, Tensor],
     batch: Batch,
-) -> dict[str, Tensor]:
-    """The setpoint in force in each segment, with the current and voltage that deliver it."""
+) -> tuple[dict[str, Tensor], tuple[Tensor, ...]]:
+    """The setpoint in force in each segment, with the current and voltage that deliver it.
+
+    Second come the doubts about them, unless a disturbed grid is to blame.
+    """
     target = Phasor(
         *(_rows(column, batch) for column in zip(*commands.targets.values(), strict=True))
     )
@@ -114,8 +119,9 @@ def _references(
         state = GridState(grid.get("magnitude"), direction, grid.get("R"), grid.get("L")).alive()
     if setpoints.project:
         weights = [batch.flat(weight) for weight in commands.weights.values()]
+        band = [batch.flat(end) for end in commands.band.values()]
         point = nearest_by(
-            setpoints.method, setpoints.mode, inverter.branch(state), target, weights
+            setpoints.method, setpoints.mode, inverter.branch(state), target, weights, band
         )
     else:
         point = exact.unlimited(setpoints.mode, inverter.branch(), target)
@@ -124,8 +130,8 @@ def _references(
     if not setpoints.project:
         fields["exists"] = point.flag.to(batch.dtype)
     if follows:
-        return fields | {"follows_grid": torch.ones_like(target.d[:, :1])}
-    return {name: gather(table, piece) for name, table in fields.items()}
+        return fields | {"follows_grid": torch.ones_like(target.d[:, :1])}, ()
+    return {name: gather(table, piece) for name, table in fields.items()}, point.doubts
 
 
 def _rows(values: tuple[Value, ...], batch: Batch) -> Tensor:

@@ -13,10 +13,12 @@ from torch import Tensor
 from diffinv.model.phasor import safe_sqrt
 from diffinv.simulation.cost import UNNAMED
 from diffinv.simulation.loop import GRID_CURRENT, TERMINAL_VOLTAGE
+from diffinv.simulation.measures import GRID_TABLES, Brief, measure
 from diffinv.simulation.problem import Problem
 from diffinv.simulation.scores import Outcome, Status
 from diffinv.simulation.state import State
 from diffinv.simulation.terminal import Terminal, phase_values
+from diffinv.simulation.verdict import Measures, Verdict, judge
 from diffinv.values import is_plain
 
 
@@ -31,6 +33,7 @@ class _Details(NamedTuple):
     E: Tensor
     frequency: Tensor
     t_end: float
+    brief: Brief
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,8 +148,18 @@ class Trajectory:
         """The integral of `simulate`'s `cost`, in the form that it returned; infinite if failed."""
         more = self._more
         columns = torch.where(self.ok[..., None], more.final, math.inf).unbind(-1)
-        costs = dict(zip(more.costs, columns[len(more.states) :], strict=True))
+        costs = dict(zip(more.costs, columns[len(more.states) :], strict=False))
         return costs.get(UNNAMED, costs or None)
+
+    @cached_property
+    def measures(self) -> Measures:
+        """The figures that the verdict rests on, such as `overload_time` and `reactive_current`."""
+        return measure(self, self._more.brief)
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """Which of `simulate`'s requirements each scenario met."""
+        return judge(self._more.brief.requirements, self.measures)
 
     def __repr__(self) -> str:
         return (
@@ -179,6 +192,7 @@ def assemble(problem: Problem, outcome: Outcome, engine: str, at_rest: bool = Tr
     peak = unless_failed(outcome.peak_load, 0.0)
     setpoint = [tensors[f"segment.{name}"][-1].expand(batch.size) for name in ("first", "second")]
     loop, turns = problem.loop, outcome.turns if at_rest else outcome.turns - _head_start(problem)
+    grid = {name: tensors[key] for name, key in GRID_TABLES.items() if key in tensors}
     details = _Details(
         shaped(outcome.extras),
         loop.extras,
@@ -188,6 +202,7 @@ def assemble(problem: Problem, outcome: Outcome, engine: str, at_rest: bool = Tr
         shaped(loop.plant.E.expand(batch.size)),
         shaped(loop.plant.frequency.expand(batch.size)),
         problem.settings.t_end,
+        Brief(problem.requirements, loop.gauges, grid, loop.plant.rating, outcome.unsettled_until),
     )
     return Trajectory(
         problem.settings.times(batch),

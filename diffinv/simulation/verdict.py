@@ -17,32 +17,48 @@ from diffinv.simulation.requirements import SUPPORT_FROM, Requirements
 from diffinv.simulation.scores import SETTLING_BAND
 
 RAN = "simulation"  # broken by a scenario that did not run to its end
-_ROUND_OFF = 1e-12  # by which a value that rests on its limit may seem to pass it
+ROUND_OFF = 1e-12  # by which a value that rests on its limit may seem to pass it
+_USUAL_SOURCE = 0.1001  # per unit, either way from nominal
 _IDLE = 0.01  # per unit: a reactive current this small counts as none
 
 
 class Measures(NamedTuple):
     """What a verdict rests on. All broadcast to the shape of `ok`.
 
-    A requirement whose measure is None is undecided. The last two only grade margins that would
-    otherwise have no gradient.
+    A requirement whose measure is None is undecided.
+
+    Attributes:
+        ok: Whether the scenario ran to its end.
+        peak_current: Per unit of i_max.
+        pole_slips: As in `Trajectory`.
+        tracking_error: As in `Trajectory`.
+        overload_time: Seconds above the requirements' `overload_current`.
+        final_voltage: The inverter's |V|/E at the end.
+        final_source: The source's then, per unit.
+        recovery_time: Seconds from the last change of setpoint or grid until the outputs stay
+            within 0.02 per unit of the setpoint; infinite if they end outside.
+        calm_time: Seconds from that change to the end; 0 if the grid ends disturbed.
+        sag_time: The seconds of sag over which the next two are taken; NaN if not measured.
+        sag_voltage: The terminal's mean positive sequence, per unit.
+        reactive_current: The mean positive sequence delivered, per unit of the rated current.
+        swing: With `smooth_margins`: about the largest angle from the grid's, in radians.
+        late_error: With `smooth_margins`: about the largest miss once recovery is due, per unit.
     """
 
     ok: Tensor
-    peak_current: Tensor  # per unit of i_max
+    peak_current: Tensor
     pole_slips: Tensor
     tracking_error: Tensor
-    overload_time: Tensor | None = None  # seconds above the requirements' overload_current
-    final_voltage: Tensor | None = None  # the inverter's |V|/E
-    recovery_time: Tensor | None = (
-        None  # seconds from the last event; infinite if it ends unsettled
-    )
-    calm_time: Tensor | None = None  # from the last event to the end; 0 if the grid ends disturbed
-    sag_time: Tensor | None = None  # seconds of sag that count towards the next two
-    sag_voltage: Tensor | None = None  # the mean at the terminal, per unit
-    reactive_current: Tensor | None = None  # the mean delivered, per unit of the rated current
-    swing: Tensor | None = None  # the largest angle from the grid's, in radians
-    late_error: Tensor | None = None  # the largest miss of the setpoint once recovery is due
+    overload_time: Tensor | None = None
+    final_voltage: Tensor | None = None
+    final_source: Tensor | None = None
+    recovery_time: Tensor | None = None
+    calm_time: Tensor | None = None
+    sag_time: Tensor | None = None
+    sag_voltage: Tensor | None = None
+    reactive_current: Tensor | None = None
+    swing: Tensor | None = None
+    late_error: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +136,7 @@ def judge(requirements: Requirements, measures: Measures) -> Verdict:
     undecided = dict.fromkeys(margins, ok)
     for name, margin, open_ in _margins(requirements, sound):
         margins[name], undecided[name] = margin, ok & open_
-    broken = {RAN: ~ok} | {name: ok & ~(x >= -_ROUND_OFF) for name, x in margins.items()}
+    broken = {RAN: ~ok} | {name: ok & ~(x >= -ROUND_OFF) for name, x in margins.items()}
     return Verdict(
         requirements,
         ~functools.reduce(operator.or_, broken.values()),
@@ -144,21 +160,23 @@ def _margins(asked: Requirements, got: Measures) -> Iterator[tuple[str, Tensor, 
     if asked.voltage_band_pu is not None and got.final_voltage is not None:
         low, high = asked.voltage_band_pu
         room = torch.minimum(got.final_voltage - low, high - got.final_voltage)
-        # No inverter can be blamed for a low voltage while the grid is still down.
-        excused = (got.final_voltage < low) & (got.calm_time is not None and got.calm_time <= 0)
+        # No inverter can be blamed for following a source that is still in a sag or a swell.
+        source = torch.ones_like(room) if got.final_source is None else got.final_source
+        excused = (room < 0) & ((source - 1) * (got.final_voltage - 1).sign() > _USUAL_SOURCE)
         yield "voltage", torch.where(excused, 1.0, _compressed(2 * room / (high - low))), excused
     if asked.recovery_time and got.recovery_time is not None and got.calm_time is not None:
         due, late = got.calm_time >= asked.recovery_time, got.recovery_time > asked.recovery_time
-        size = torch.ones_like(got.recovery_time)
+        missed = (got.recovery_time / asked.recovery_time).clamp(max=10)
         if got.late_error is not None:
-            size = torch.log((got.late_error / SETTLING_BAND).clamp(min=1e-3)).abs() + 1e-9
-        yield "recovery", torch.where(due, torch.where(late, -size, size), 1.0), late & ~due
+            missed = got.late_error / SETTLING_BAND
+        margin = torch.where(late, -torch.log1p(missed) - 1e-9, (1 - missed).relu())
+        yield "recovery", torch.where(due, margin, 1.0), late & ~due
     if asked.reactive_support is not None and got.sag_time is not None:
         assert got.sag_voltage is not None
         assert got.reactive_current is not None
         wanted = asked.reactive_support * (SUPPORT_FROM - got.sag_voltage)
         surplus = got.reactive_current + _IDLE - wanted.clamp(0, asked.reactive_ceiling)
-        yield "reactive support", torch.where(got.sag_time > 0, surplus, 1.0), False
+        yield "reactive support", torch.where(got.sag_time > 0, surplus, 1.0), got.sag_time.isnan()
 
 
 def _compressed(margin: Tensor) -> Tensor:
