@@ -15,7 +15,7 @@ FLEET = di.Inverter(np.linspace(0.6, 1.0, 6), np.linspace(2e-3, 1e-3, 6), E, I_M
 @pytest.mark.parametrize("start", [(2.6e-3, 5), (2.6e-2, 0.5), (2.6e-4, 50), (1.0, 1e-3)])
 def test_it_finds_the_best_droop_from_anywhere(inverter, step, start):
     controller = di.PV2Droop(*start)
-    tuned = di.tune(inverter, controller, step, bounds=DROOP)
+    tuned = di.tune(inverter, controller, step, peak_limit=1.01, bounds=DROOP)
     assert tuned.feasible
     assert tuned.run.peak_current <= 1.01
     assert tuned.controller.m_p.item() == pytest.approx(1.572e-3, rel=2e-3)
@@ -39,7 +39,7 @@ def test_it_finds_the_best_k_v_even_from_a_gain_that_diverges(inverter, step, st
 
 def test_float32_and_default_bounds(inverter):
     step = di.Step("PV2", (200, 14400), torch.tensor([850.0, 14400.0]))
-    tuned = di.tune(inverter, di.PV2Droop(), step)
+    tuned = di.tune(inverter, di.PV2Droop(), step, peak_limit=1.01)
     assert tuned.feasible
     assert tuned.run.peak_current.dtype == torch.float32
     assert tuned.controller.m_p.item() == pytest.approx(1.572e-3, rel=0.02)
@@ -90,7 +90,7 @@ def test_a_gain_for_each_row_holds_the_limit_over_its_columns():
     tuned = di.tune(
         inverter, di.VoltageFeedback(np.full((2, 1), 10.0)), step, 0.1, bounds={"k_v": (1, 1e4)}
     )
-    assert tuned.run.peak_current.amax(1).tolist() == pytest.approx([1.01, 1.01], abs=1e-4)
+    assert tuned.run.peak_current.amax(1).tolist() == pytest.approx([1.001, 1.001], abs=1e-4)
 
 
 def test_a_scenario_that_can_never_run_does_not_spoil_the_rest(inverter):
@@ -209,9 +209,9 @@ def test_a_gain_schedule_trains_from_a_data_loader_and_serves_unseen_inverters()
         train.inverter.R.tolist(), batch_size=8, shuffle=True, collate_fn=from_resistances
     )
     schedule = di.GainSchedule(di.PV2Droop(5e-4, 50), train.inverter, {"m_p": DROOP["m_p"]})
-    tuned = di.tune(train.inverter, schedule, train.step, 0.2, batches=loader)
+    tuned = di.tune(train.inverter, schedule, train.step, 0.2, 1.01, batches=loader)
     each = di.PV2Droop(np.full(3, 5e-4), 50)
-    best = di.tune(unseen.inverter, each, unseen.step, 0.2, bounds={"m_p": DROOP["m_p"]}).run
+    best = di.tune(unseen.inverter, each, unseen.step, 0.2, 1.01, bounds={"m_p": DROOP["m_p"]}).run
     ours = di.simulate(unseen.inverter, tuned.controller, unseen.step, 0.2)
     assert tuned.feasible
     assert ours.peak_current.max() < 1.012

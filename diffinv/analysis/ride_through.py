@@ -5,7 +5,7 @@ The figures are those that EPRI's OpenDER model implements; the standard itself 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from diffinv.controllers.base import Controller
-from diffinv.model.circuit import LIMIT_TOLERANCE
 from diffinv.model.grid import Grid
 from diffinv.model.plant import Plant
 from diffinv.model.setpoints import Step
+from diffinv.simulation.requirements import Requirements, as_requirements
 from diffinv.simulation.simulate import simulate
 from diffinv.simulation.trajectory import Trajectory
+from diffinv.simulation.verdict import Verdict
 from diffinv.values import Pair, as_number, choose
 
 # (per-unit voltage, seconds): the edges of the continuous range, held for 5 s, and then the
@@ -50,7 +51,7 @@ class RideThrough:
         in_step: Whether no pole slipped.
         recovery_time: Seconds from the event's end until the outputs stay within 0.02 per unit
             of the setpoint; infinite if they never do.
-        passed: Within 1.001 i_max, in step, and recovered in time.
+        passed: Whether every requirement is met.
         run: The trajectories, with the events as their first batch dimension.
     """
 
@@ -61,6 +62,11 @@ class RideThrough:
     passed: Tensor
     run: Trajectory
 
+    @property
+    def verdict(self) -> Verdict:
+        """Which requirements each event broke."""
+        return self.run.verdict
+
 
 def ride_through(
     inverter: Plant,
@@ -69,7 +75,9 @@ def ride_through(
     mode: str = "PQ",
     category: str = "II",
     *,
-    recovery_limit: float = 2.0,
+    requirements: Requirements | None = None,
+    recovery_limit: float | None = None,
+    voltage_band_pu: Pair | None = None,
     **options: Any,
 ) -> RideThrough:
     """Run a controller through balanced sags, swells and ±20° phase jumps, each from 0.1 s.
@@ -80,17 +88,23 @@ def ride_through(
         setpoint: Held throughout, after projection; shape (..., 2), in W, var and V².
         mode: Which two outputs the setpoint holds.
         category: The envelope of IEEE 1547: "II" or "III".
-        recovery_limit: The longest recovery that passes, in seconds.
+        requirements: What passes. The default is `Requirements()`.
+        recovery_limit: The longest recovery that passes, in seconds, in place of theirs.
+        voltage_band_pu: For the projection of the setpoint, as in `project`.
         **options: For `simulate`. By default a sample is kept every 5 ms.
     """
     envelope = ENVELOPES[choose("category", category, ENVELOPES)]
-    limit = as_number("recovery_limit", recovery_limit, "seconds")
+    requirements = as_requirements(requirements)
+    if recovery_limit is not None:
+        limit = as_number("recovery_limit", recovery_limit, "seconds")
+        requirements = replace(requirements, recovery_time=limit)
     if fixed := {"t_end", "grid"} & set(options):
         raise ValueError(f"ride_through sets {' and '.join(sorted(fixed))} itself; leave it out.")
     names = [f"{'sag' if v < 1 else 'swell'} to {v:g} pu for {t:g} s" for v, t in envelope]
     names += [f"phase jump of {degrees:+g}°" for degrees in _JUMPS]
     table = np.array([(v, t, 0.0) for v, t in envelope] + [(1.0, 0.0, jump) for jump in _JUMPS])
-    step, dt = Step(mode, setpoint, setpoint), as_number("dt", options.get("dt", 1e-4), "seconds")
+    step = Step(mode, setpoint, setpoint, voltage_band_pu=voltage_band_pu)
+    dt = as_number("dt", options.get("dt", 1e-4), "seconds")
     options.setdefault("save_every", max(1, round(5e-3 / dt)))
     with torch.no_grad():
         rank = simulate(inverter, controller, step, t_end=dt, **options).ok.dim()
@@ -99,11 +113,11 @@ def ride_through(
         inverter,
         controller,
         step,
-        t_end=_AT + float(duration.max()) + limit + 0.5,
+        t_end=_AT + float(duration.max()) + (requirements.recovery_time or 2.0) + 0.5,
         grid=Grid.sag(voltage, _AT, duration) + Grid.phase_jump(degrees, _AT),
+        requirements=requirements,
         **options,
     )
     recovery = (run.settling_time - run.t.new_tensor(_AT + duration)).relu()
     in_step = run.ok & (run.pole_slips == 0)
-    passed = in_step & (run.peak_current <= LIMIT_TOLERANCE) & (recovery <= limit)
-    return RideThrough(tuple(names), run.peak_current, in_step, recovery, passed, run)
+    return RideThrough(tuple(names), run.peak_current, in_step, recovery, run.verdict.passed, run)

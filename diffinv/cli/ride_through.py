@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import argparse
 import functools
-from typing import Any
+from collections import Counter
+from typing import Any, NamedTuple
 
 import torch
 
@@ -13,6 +14,7 @@ from diffinv.cli.display import Display
 from diffinv.cli.inputs import faults_of, input_files, source_of
 from diffinv.screening.cases import Case
 from diffinv.screening.summary import LISTED
+from diffinv.simulation.verdict import in_words
 
 NOTICE = "This is a screening on a balanced phasor model. It is not a certification."
 _TOGETHER = 64  # scenarios; each keeps its trajectories through every event
@@ -26,12 +28,15 @@ def run(arguments: argparse.Namespace) -> bool:
     )
     options = {"category": "II"} | options
     source.check_fits_in_memory("ride-through")
-    builder, shown = source.builder(source.table.whole()), None
+    builder = source.builder(source.table.whole())
+    shown: dict[str, _Shown] = {}  # for each event, its worst scenario so far
+    broken: dict[str, Counter[str]] = {}
 
     def screen(case: Case) -> diffinv.RideThrough:
         if case.options["grid"].events:
             raise ValueError("ride-through makes the grid's events itself; remove those given.")
         stepping = {key: case.options[key] for key in ("dt", "rtol", "plant")}
+        stepping["voltage_band_pu"] = case.step.voltage_band_pu
         with torch.no_grad():
             return diffinv.ride_through(
                 case.inverter, case.controller, case.target, case.step.mode, **options, **stepping
@@ -44,11 +49,14 @@ def run(arguments: argparse.Namespace) -> bool:
                 parts.append(
                     (result.peak_current, result.in_step, result.recovery_time, result.passed)
                 )
-                if shown is None or result.peak_current.max() > shown.peak_current.max():
-                    shown = result
+                for i, name in enumerate(result.events):
+                    new = _worst(result, i)
+                    shown[name] = max(shown.get(name, new), new, key=lambda one: one.badness)
+                    counts = {k: int(flags[i].sum()) for k, flags in result.verdict.broken.items()}
+                    broken[name] = broken.get(name, Counter()) + Counter(counts)
             faults = faults_of(source, builder)
             progress(start + _TOGETHER)
-    if shown is None:
+    if not shown:
         first = "".join(faults_of(source, builder)[:1])
         raise ValueError(f"{source.table.name} has no sound row to screen. {first}")
     peak, in_step, recovery, passed = (torch.cat(column, 1) for column in zip(*parts, strict=True))
@@ -60,11 +68,14 @@ def run(arguments: argparse.Namespace) -> bool:
             "in_step": int(in_step[i].sum()),
             "recovery_time": float(recovery[i].max()),
             "passed": int(passed[i].sum()),
+            "broken": list(broken[name]),
         }
-        for i, name in enumerate(shown.events)
+        for i, name in enumerate(shown)
     ]
 
     def cell(value: Any) -> Any:
+        if isinstance(value, list):
+            return ", ".join(value)
         if isinstance(value, int):
             return bool(value) if count == 1 else f"{value:,} of {count:,}"
         return "never" if value == torch.inf else value
@@ -76,34 +87,53 @@ def run(arguments: argparse.Namespace) -> bool:
         "in step",
         f"{worst}recovery (s)",
         "passed",
+        "broken",
     ]
+    verdict = in_words(passed.numel(), int((~passed).sum()), sum(broken.values(), Counter()), {})
+    display.say(f"Verdict: {verdict}.")
     display.table(header, ([*map(cell, event.values())] for event in events))
     if faults:
         display.bad_rows(len(faults), faults[:LISTED])
     display.say(NOTICE)
-    display.draw(*(functools.partial(_draw, shown, i) for i in range(len(events))))
-    result_json = {"notice": NOTICE, "category": options["category"], "scenarios": count}
+    display.draw(*(functools.partial(_draw, one) for one in shown.values()))
+    result_json = {
+        "verdict": verdict,
+        "notice": NOTICE,
+        "category": options["category"],
+        "scenarios": count,
+    }
     display.finish(
         result_json | {"passed": bool(passed.all()), "events": events, "bad_rows": faults[:LISTED]}
     )
     return bool(passed.all()) and not faults
 
 
-def _draw(result: diffinv.RideThrough, event: int, ax: Any) -> None:
-    """The scenario with the highest peak. Samples are 5 ms apart, so the peak has a mark."""
-    run, worst = result.run, int(result.peak_current.amax(0).argmax())
-    load = run.current[event, worst].norm(dim=-1) / run.i_max[event, worst]
-    peak, in_step, recovery, passed = (
-        x[event, worst].item()
-        for x in (result.peak_current, result.in_step, result.recovery_time, result.passed)
-    )
-    ax.plot(run.t, load, color="#0072B2", label="current")
-    ax.plot(run.t[load.nan_to_num().argmax()], peak, "v", color="#D55E00", label=f"peak {peak:.3f}")
+class _Shown(NamedTuple):
+    title: str
+    badness: tuple[bool, float]  # whether it failed, and its peak
+    t: torch.Tensor
+    load: torch.Tensor
+
+
+def _worst(result: diffinv.RideThrough, event: int) -> _Shown:
+    """Of the scenarios that fail the event, or else of all, the one with the highest peak."""
+    run, failed, peaks = result.run, ~result.passed[event], result.peak_current[event]
+    at = event, int(torch.where(failed | ~failed.any(), peaks, -1.0).argmax())
+    recovery = float(result.recovery_time[at])
+    words = f"passes: recovers in {recovery:.2f} s" if recovery < torch.inf else "passes"
+    if failed.any():
+        words = f"FAILS: {', '.join(k for k, flags in result.verdict.broken.items() if flags[at])}"
+    badness = bool(failed.any()), float(result.peak_current[at])
+    load = run.current[at].norm(dim=-1) / run.i_max[at]
+    return _Shown(f"{result.events[event]}\n{words}", badness, run.t, load)
+
+
+def _draw(shown: _Shown, ax: Any) -> None:
+    """Samples are 5 ms apart, so the peak has a mark."""
+    title, (_, peak), t, load = shown
+    ax.plot(t, load, color="#0072B2", label="current")
+    ax.plot(t[load.nan_to_num().argmax()], peak, "v", color="#D55E00", label=f"peak {peak:.3f}")
     ax.axhline(1, color="black", ls=":", label="limit")
-    back = "never recovers" if recovery == torch.inf else f"recovers in {recovery:.2f} s"
-    verdict = f"{'passes' if passed else 'FAILS'}: {'in step' if in_step else 'slips'}, {back}"
-    ax.set(title=f"{result.events[event]}\n{verdict}", xlabel="time (s)")
-    ax.set(ylabel="$|I|\\,/\\,i_{max}$ (per unit)", ylim=(0, None))
+    ax.set(title=title, xlabel="time (s)", ylabel="$|I|\\,/\\,i_{max}$ (per unit)", ylim=(0, None))
     ax.legend(fontsize="small")
-    if not event:
-        ax.figure.suptitle(NOTICE)
+    ax.figure.suptitle(NOTICE)

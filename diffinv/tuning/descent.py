@@ -84,7 +84,7 @@ class Descent:
         loss = (self.objective.weights(losses.detach(), scores.ok) * losses).sum()
         broken = (scores.excess + _AIM * slack(self.batch.dtype)).relu() * scores.ok
         merit = loss / (loss.detach().abs() + 1e-30)
-        merit = merit + float(state["penalty"]) * (broken.max() + broken.mean())
+        merit = merit + float(state["penalty"]) * (broken.max() + broken.amax(0).mean())
         [gradient] = gradients(merit, [x])
         # Only the direction counts, so one violent minibatch cannot stall the steps after it.
         state["gradient"] = gradient / gradient.norm().clamp(min=1e-30)

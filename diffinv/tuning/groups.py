@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from diffinv.tuning.objective import Objective, Scenarios, Scores, gradients, slack
+from diffinv.tuning.objective import STABILITY, Objective, Scenarios, Scores, gradients, slack
 from diffinv.tuning.unknowns import Unknowns
 from diffinv.values import Batch
 
 _TIGHTEST = 32  # limits of each group that enter its model
+_ALWAYS_SLOPED, _FAR_OFF = ("loss", "peak current", STABILITY), 0.25
 
 
 class Model(NamedTuple):
@@ -102,7 +103,10 @@ class Groups:
     def _slopes(self, scores: Scores, copies: list[Tensor]) -> list[Tensor]:
         total = scores.loss.sum() * (1 if scores.loss.dim() else self.batch.size)
         slopes = []
-        for value in (total, *scores.excess.sum(1)):
+        for name, excess in zip(("loss", *scores.limits), (total, *scores.excess), strict=True):
+            # Each slope costs a backward pass, which a limit that is far off does not earn.
+            idle = name not in _ALWAYS_SLOPED and bool((excess < -_FAR_OFF).all())
+            value = excess.sum().detach() if idle else excess.sum()
             by_gain = zip(gradients(value, copies), copies, strict=True)
             slopes.append(self._grouped(torch.stack([(g * x).reshape(-1) for g, x in by_gain], -1)))
         return slopes

@@ -15,11 +15,13 @@ from diffinv.controllers.base import Controller
 from diffinv.model.grid import Grid
 from diffinv.model.plant import Plant
 from diffinv.model.setpoints import Setpoints
+from diffinv.simulation.requirements import Requirements
 from diffinv.simulation.simulate import simulate
 from diffinv.simulation.trajectory import Trajectory
+from diffinv.simulation.verdict import ROUND_OFF
 from diffinv.values import as_number, choose
 
-_ROUND_OFF = 1e-12  # by which a current that rests on the limit may seem to pass it
+STABILITY = "stability margin"
 _TAILS = {"mean": 1.0, "cvar": 0.1, "worst": 0.0}
 
 
@@ -55,14 +57,15 @@ class Scores(NamedTuple):
     ok: Tensor
     loss: Tensor  # (B,), or () if the user's loss is one number
     excess: Tensor  # (limits, B): positive where a limit is broken
+    limits: tuple[str, ...]  # their names
 
     def broken(self) -> Tensor:
-        return self.excess > _ROUND_OFF
+        return self.excess > ROUND_OFF
 
 
 @dataclass(eq=False)
 class Objective:
-    peak_limit: float | None
+    requirements: Requirements
     stability_margin: float | None
     loss: Callable[[Trajectory], Tensor] | None
     tail: float  # the share of scenarios, the worst, whose mean loss counts
@@ -71,12 +74,13 @@ class Objective:
 
     @classmethod
     def checked(
-        cls, peak_limit: Any, stability_margin: Any, loss: Any, risk: Any, options: dict[str, Any]
+        cls,
+        requirements: Requirements,
+        stability_margin: Any,
+        loss: Any,
+        risk: Any,
+        options: dict[str, Any],
     ) -> Objective:
-        if peak_limit is not None and peak_limit != math.inf:
-            peak_limit = as_number("peak_limit", peak_limit, "per unit of i_max")
-        else:
-            peak_limit = None
         if stability_margin is not None:
             stability_margin = as_number("stability_margin", stability_margin, "1/s", "finite")
         if loss is not None and not callable(loss):
@@ -86,7 +90,7 @@ class Objective:
         elif (tail := as_number("risk", risk, "parts of one")) > 1:
             raise ValueError(f"risk must be a share of the scenarios, at most 1; got {tail:g}.")
         options = {"save_every": None if loss is None else 1} | options
-        return cls(peak_limit, stability_margin, loss, tail, options)
+        return cls(requirements, stability_margin, loss, tail, options)
 
     def score(self, controller: Controller, cases: Scenarios) -> Scores:
         self.simulations += 1
@@ -96,6 +100,8 @@ class Objective:
             cases.step,
             grid=cases.grid,
             plant=cases.plant,
+            requirements=self.requirements,
+            smooth_margins=True,
             **self.options,
         )
         loss = run.tracking_error if self.loss is None else self.loss(run)
@@ -106,18 +112,19 @@ class Objective:
                 f"{tuple(run.ok.shape)}, or a single one; got {got:.60}."
             )
         ok = run.ok & loss.isfinite()
-        excess = [torch.zeros_like(run.peak_current) - 1]
-        if self.peak_limit is not None:
-            excess = [run.peak_current / self.peak_limit - 1]
+        excess = {name: -margin for name, margin in run.verdict.margins.items()}
+        excess = excess or {"nothing": torch.full_like(run.peak_current, -1)}
         if self.stability_margin is not None:
             linear = small_signal(cases.inverter, controller, cases.step, plant=cases.plant)
             ok = ok & linear.ok
             shortfall = self.stability_margin - torch.where(linear.ok, linear.margin, 0.0)
-            excess.append(torch.asinh(shortfall / 10).expand(ok.shape))
+            excess[STABILITY] = torch.asinh(shortfall / 10).expand(ok.shape)
         per_scenario = loss.shape == ok.shape
         loss = torch.where(ok, loss, 0.0).reshape(-1) if per_scenario else loss
-        limits = torch.where(ok, torch.stack(excess), 0.0).reshape(len(excess), ok.numel())
-        return Scores(run, ok.reshape(-1), loss, limits)
+        limits = torch.where(ok, torch.stack([*excess.values()]), 0.0).reshape(
+            len(excess), ok.numel()
+        )
+        return Scores(run, ok.reshape(-1), loss, limits, tuple(excess))
 
     def weights(self, loss: Tensor, counted: Tensor) -> Tensor:
         """The risk measure as weights that sum to one along the last dimension."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from diffinv.controllers.base import Controller
 from diffinv.simulation.trajectory import Trajectory
+from diffinv.simulation.verdict import Verdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,7 @@ class Tuned:
         history: Lists with one entry for the start and one for each iteration: "loss", "peak"
             (the worst), "simulations" (runs of the batch so far), each shared gain by its name,
             and with a validation set "validation_loss" and "validation_peak".
-        feasible: Whether every scenario meets the limits. If not, the gains are the closest found.
+        feasible: Whether every scenario meets the requirements. If not, these are the closest.
         message: How it ended, in a sentence.
         run: The scenarios under the tuned controller, with the metrics only.
     """
@@ -29,6 +30,11 @@ class Tuned:
     feasible: bool
     message: str
     run: Trajectory
+
+    @property
+    def verdict(self) -> Verdict:
+        """Which requirements each scenario meets under the tuned controller."""
+        return self.run.verdict
 
 
 @dataclass(frozen=True, eq=False)

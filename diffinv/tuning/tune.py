@@ -5,7 +5,9 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from types import EllipsisType
 from typing import Any
 
 import torch
@@ -14,16 +16,19 @@ from torch import Tensor
 from diffinv.controllers.base import Controller, check_controller
 from diffinv.model.plant import Plant
 from diffinv.model.setpoints import Setpoints
+from diffinv.simulation.requirements import Requirements, as_requirements
 from diffinv.simulation.trajectory import Trajectory
+from diffinv.tuning.conclusion import conclusion
 from diffinv.tuning.descent import Descent
 from diffinv.tuning.groups import Groups
-from diffinv.tuning.objective import Objective, Scenarios, Scores, as_scenarios
+from diffinv.tuning.objective import Objective, Scenarios, as_scenarios
 from diffinv.tuning.result import Progress, Tuned
 from diffinv.tuning.trust_region import TrustRegion
 from diffinv.tuning.unknowns import Bounds, Unknowns
-from diffinv.values import Batch, as_count, outside_compiled_graphs
+from diffinv.values import Batch, as_count, as_number, outside_compiled_graphs
 
-STATE_VERSION = 1
+STATE_VERSION = 2
+_PEAK_LIMIT_1 = 1.01  # the default when states were of version 1, and the peak the only requirement
 
 
 @outside_compiled_graphs
@@ -32,9 +37,10 @@ def tune(
     controller: Controller,
     step: Setpoints,
     t_end: float = 1.0,
-    peak_limit: float | None = 1.01,
+    peak_limit: float | EllipsisType | None = ...,
     bounds: Bounds | None = None,
     *,
+    requirements: Requirements | None = None,
     loss: Callable[[Trajectory], Tensor] | None = None,
     risk: str | float = "mean",
     stability_margin: float | None = None,
@@ -46,7 +52,7 @@ def tune(
     distributed: bool = False,
     **options: Any,
 ) -> Tuned:
-    """Find the gains with the least loss that keep every scenario's peak current under a limit.
+    """Find the gains with the least loss with which every scenario meets the requirements.
 
     It backpropagates through the trajectories, and needs no learning rate. The search is local.
 
@@ -57,9 +63,10 @@ def tune(
             tuned if they require a gradient.
         step: A `Step` or `Schedule`.
         t_end: The horizon, in seconds.
-        peak_limit: The largest |I|/i_max allowed in any scenario; None for no limit.
+        peak_limit: The largest |I|/i_max allowed, in place of the requirements'; None for any.
         bounds: (low, high) for each gain to tune, both positive. By default a network's weights
             are tuned or, without one, the control gains within a factor of ten.
+        requirements: Each is a constraint on every scenario. The default is `Requirements()`.
         loss: Maps a `Trajectory` to a value for each scenario. The default is `tracking_error`.
         risk: How losses combine: "mean", "worst", "cvar" (the mean of the worst tenth), or a
             number, for the mean of that worst share.
@@ -77,8 +84,10 @@ def tune(
     """
     check_controller(controller)
     cases = Scenarios(inverter, step, options.pop("grid", None), options.pop("plant", None))
+    version = 1 if resume is not None and resume.get("version") == 1 else STATE_VERSION
+    required, searched = _limits(requirements, peak_limit, version)
     objective = Objective.checked(
-        peak_limit, stability_margin, loss, risk, options | {"t_end": t_end}
+        searched, stability_margin, loss, risk, options | {"t_end": t_end}
     )
     validation = None if validation is None else as_scenarios("validation", validation)
     with torch.inference_mode(False), torch.enable_grad():
@@ -99,9 +108,8 @@ def tune(
                 "each scenario. For a network, wrap your own loop in DistributedDataParallel."
             )
         if not batch.size and not distributed:
-            return _conclusion(
-                objective, unknowns.finished({}), cases, {}, "There were no scenarios", False
-            )
+            ending = "There were no scenarios"
+            return conclusion(objective, required, unknowns.finished({}), cases, {}, ending, False)
         iterations = (60 if small else 200) if max_iterations is None else max_iterations
         iterations = as_count("max_iterations", iterations, 0)
         search: TrustRegion | Descent
@@ -111,13 +119,29 @@ def tune(
             judge = validation or (None if batches is None else cases)
             source = itertools.repeat(cases) if batches is None else _endless(batches)
             search = Descent(objective, unknowns, source, judge, batch, iterations)
-        log = _Log(search, objective, unknowns, validation, iterations, callback)
+        log = _Log(search, objective, unknowns, validation, iterations, callback, version)
         log.begin(resume)
         while (stopped := log.iteration >= iterations) is False and search.iterate():
             log.record()
         ending = f"{'Stopped' if stopped else 'Converged'} after {log.iteration} iterations"
         tuned = unknowns.finished(search.answer())
-        return _conclusion(objective, tuned, cases, log.history, ending, distributed)
+        return conclusion(objective, required, tuned, cases, log.history, ending, distributed)
+
+
+def _limits(given: Any, peak_limit: Any, version: int) -> tuple[Requirements, Requirements]:
+    """Those that the result is judged by, and those that the search holds.
+
+    A search from a state of version 1 carries on as it began, with the peak alone.
+    """
+    required = as_requirements(given)
+    if peak_limit is ... and version == 1 and given is None:
+        peak_limit = _PEAK_LIMIT_1
+    if peak_limit is not ...:
+        unlimited = peak_limit is None or peak_limit == math.inf
+        peak = None if unlimited else as_number("peak_limit", peak_limit, "per unit of i_max")
+        required = dataclasses.replace(required, peak_current=peak)
+    peak_alone = Requirements.only(peak_current=required.peak_current)
+    return required, peak_alone if version == 1 else required
 
 
 def _survey(objective: Objective, unknowns: Unknowns, cases: Scenarios) -> tuple[Batch, bool]:
@@ -150,6 +174,7 @@ class _Log:
     validation: Scenarios | None
     iterations: int
     callback: Callable[[Progress], object] | None
+    version: int
     history: dict[str, list[float]] = dataclasses.field(default_factory=dict)
 
     @property
@@ -159,7 +184,9 @@ class _Log:
     def identity(self) -> dict[str, Any]:
         tensors = {name: gain.start for name, gain in self.unknowns.gains.items()}
         shapes = [[name, *x.shape] for name, x in (tensors | self.unknowns.weights).items()]
-        return {"version": STATE_VERSION, "method": type(self.search).__name__, "tuned": shapes}
+        identity = {"version": self.version, "method": type(self.search).__name__, "tuned": shapes}
+        limits = list(self.objective.requirements.described().values())
+        return identity | ({"list of requirements": limits} if self.version > 1 else {})
 
     def begin(self, resume: Mapping[str, Any] | None) -> None:
         if resume is None:
@@ -204,56 +231,3 @@ class _Log:
 def _tensor(value: Any) -> Tensor:
     tensor = torch.tensor(value)
     return tensor if tensor.dtype == torch.bool else torch.tensor(value, dtype=torch.float64)
-
-
-def _conclusion(
-    objective: Objective,
-    controller: Controller,
-    cases: Scenarios,
-    history: dict[str, list[float]],
-    ending: str,
-    distributed: bool,
-) -> Tuned:
-    final = dataclasses.replace(
-        objective, loss=None, options=objective.options | {"save_every": None}
-    )
-    with torch.no_grad():
-        scores = final.score(controller, cases)
-    shards: list[Any] = [_tally(scores)]
-    if distributed:
-        shards *= torch.distributed.get_world_size()
-        torch.distributed.all_gather_object(shards, _tally(scores))
-    *counts, peaks = zip(*shards, strict=True)
-    total, failed, over, unstable = map(sum, counts)
-    worst = f"{max(peaks):.4f} i_max"
-    faults = [
-        text
-        for count, text in (
-            (
-                over,
-                f"{over} of {total} scenarios pass the peak limit (the worst reaches {worst})",
-            ),
-            (unstable, f"{unstable} of {total} lack the stability margin"),
-            (failed, f"{failed} of {total} fail to run"),
-        )
-        if count
-    ]
-    verdict = "every scenario meets the limits."
-    if faults:
-        verdict = (
-            f"no gains were found that meet the limits: at the closest, {' and '.join(faults)}. "
-            "Widen the bounds, relax the limits or ask for less."
-        )
-    return Tuned(controller, history, not faults, f"{ending}; {verdict}", scores.run)
-
-
-def _tally(scores: Scores) -> tuple[int, int, int, int, float]:
-    broken = scores.broken().sum(1).tolist()
-    peaks = scores.run.peak_current.reshape(-1)[scores.ok].tolist()
-    return (
-        len(scores.ok),
-        int((~scores.ok).sum()),
-        broken[0],
-        sum(broken[1:]),
-        max(peaks, default=0.0),
-    )
