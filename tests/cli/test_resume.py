@@ -14,7 +14,7 @@ import pytest
 
 from diffinv.cli.main import main
 
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = Path(__file__).parents[2] / "configs"
 EVALUATE = ["evaluate", "scenarios.csv", "-o", "r.csv", "--chunk-size", "2", "--t-end", "0.05"]
 TUNE = ["tune", "tune.toml", "-o", "g.json", "--samples", "5", "--t-end", "0.2"]
 PROCESSES = multiprocessing.get_context("forkserver")

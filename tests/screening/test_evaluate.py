@@ -15,7 +15,7 @@ import pytest
 import diffinv as di
 from diffinv.cli.main import main
 
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = Path(__file__).parents[2] / "configs"
 BASE = {"controller": "pq_droop", "mode": "PQ", "R": 0.8, "L": 1.5e-3, "E": 120.0, "i_max": 4.0}
 BASE |= {"p_before": 400.0, "q_before": 0.0, "p_after": 1600.0, "q_after": 100.0}
 RL = di.Inverter(0.8, 1.5e-3, 120.0, 4.0)

@@ -8,7 +8,7 @@ import pytest
 import diffinv as di
 from diffinv.cli.main import main
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def test_gains_version_1():

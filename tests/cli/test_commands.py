@@ -15,7 +15,7 @@ import pytest
 import diffinv as di
 from diffinv.cli.main import main
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAPER = f"--R 0.8 --L 1.5e-3 --E 120 --i-max {10 / 3}"
 
 
