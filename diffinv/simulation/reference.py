@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from diffinv.recompute import recomputed
-from diffinv.simulation.legs import Integrator, Leg, Progress, TooManyStepsError
+from diffinv.simulation.integrator import Integrator, Leg, Progress, TooManyStepsError
 from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.problem import Problem
 from diffinv.simulation.scores import LARGEST_STATE, Outcome, Status, Tally
