@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from diffinv.kernels.passes.plan import Field, Operation, Plan, When
-from diffinv.network import passives
+from diffinv.network import angles, passives
 from diffinv.network.clock import clock
 from diffinv.network.events import SetpointStep, Trip
 from diffinv.network.fleet import Fleet, Kind
@@ -36,9 +37,9 @@ class Assembly:
 
         sizes = [len(kind.units) for kind in kinds]
         ratings = [study.rows(k.units.inverters.rated_power, len(k.units)) for k in kinds]
-        self.ratings = joined([study.rows(0.0, 0), *ratings]) / network.base_power
+        rating = joined([study.rows(0.0, 0), *ratings]) / network.base_power
         generation = study.by_bus(network.index(network.generators.buses), study.generation)
-        delivered = generation[places] * self.ratings / study.by_bus(places, self.ratings)[places]
+        delivered = generation[places] * rating / study.by_bus(places, rating)[places]
         self.fleets = [
             Fleet(study, f"units {i}", kind, power, asked)
             for i, (kind, power) in enumerate(zip(kinds, delivered.split(sizes), strict=False))
@@ -51,7 +52,9 @@ class Assembly:
         sources: list[Machines | Fleet] = [self.machines, *self.fleets]
         parts = [passives.lines(study, nodal), passives.shunts(study)]
         parts += [source.component for source in sources]
-        tables, ending = clock(study, {x.name: x.period for x in self.fleets if x.period})
+        timers = {fleet.name: fleet.period for fleet in self.fleets if fleet.period}
+        timers[angles.TIMER] = math.ceil(angles.INTERVAL / study.dt)
+        tables, ending = clock(study, timers)
         tables += [*nodal.tables, *(table for part in parts for table in part.tables)]
         solve = [*(part.inject for part in parts), *nodal.solve]
         record = [nodal.record, *(one for part in parts for one in part.record)]
@@ -63,6 +66,7 @@ class Assembly:
             When("watching", [part.watch for part in parts]),
             *(part.step for part in parts),
             *ending,
+            angles.watch(tables[0], self.machines.table, [x.unwrap for x in self.fleets]),
             When("record", record),
         ]
         return Plan(

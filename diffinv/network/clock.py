@@ -48,7 +48,7 @@ def clock(study: Study, timers: dict[str, int]) -> tuple[list[Table], Sequence[P
     fields = study.filled(
         1, dt=study.dt, angle=2 * study.half_angle, steps=study.settings.steps, stale=1, watching=1
     )
-    fields |= study.filled(1, step=0, sample=0, waiting=0, switching=0)
+    fields |= study.filled(1, step=0, sample=0, waiting=0, switching=0, moment=0, weight=0)
     fields["switched"] = (alarms == 0).any(0, keepdim=True).double()
     for name, value in {"now": 1 + 0j, "back": back, "unturn": back.conjugate()}.items():
         fields |= parts(name, study.row(value))

@@ -12,6 +12,7 @@ from diffinv.controllers.local import Lock
 from diffinv.controllers.state import leaves
 from diffinv.model.circuit import GridState
 from diffinv.model.phasor import Phasor
+from diffinv.network.angles import unwrapped
 from diffinv.network.meters import metered
 from diffinv.network.study import Fields, parts, read
 from diffinv.simulation.loop import Instant, Loop
@@ -106,6 +107,10 @@ class Control:
         if (stiffness := instant.stiffness()) is not None:
             new["too stiff"] = torch.where(stiffness * h > FIXED_REACH, 1.0, x["too stiff"])
         return new | parts("lock", lock.direction) | {"lock speed": lock.speed}
+
+    def unwrap(self, x: Fields) -> Fields:
+        instant = self._instant(x)
+        return unwrapped(x, instant.loop.controller.phase(instant.own, instant.signals))
 
     def sample(self, x: Fields) -> Fields:
         instant = self._instant(x)

@@ -15,7 +15,7 @@ from diffinv.kernels.passes.plan import Link, Operation, Pass, Table, When
 from diffinv.model.circuit import MODES, PHASES, GridState, power
 from diffinv.model.phasor import Phasor
 from diffinv.model.plant import plant_values
-from diffinv.network import meters, ports
+from diffinv.network import angles, meters, ports
 from diffinv.network.component import at_buses
 from diffinv.network.control import REFERENCE, Control, at_bus, commanded
 from diffinv.network.events import Fault, SetpointStep
@@ -75,23 +75,23 @@ class Fleet:
         fields |= dict(zip(control.own, state, strict=True))
         self.period = self._steps_in_period(kind.controller.period)
         self.interval = self.period if control.sampled else 1
-        if (
-            control.sampled
-        ):  # under this rule, a held voltage must be scaled as a sinusoid's mean is
+        if control.sampled:
+            # Under the midpoint rule, a held voltage must be scaled as a sinusoid's mean is.
             fields["hold"] = study.rows(study.half_angle / math.tan(study.half_angle), count)
             fields |= parts("source", read(fields, "state.bridge") * fields["hold"])
         else:
-            fields |= parts("lock", self.bus / self.bus.abs()) | {
-                "lock speed": study.rows(0, count)
-            }
+            fields |= parts("lock", self.bus / self.bus.abs())
+            fields["lock speed"] = study.rows(0, count)
         load = current.abs2() / inverter.i_max**2
         fields |= {"load": load, "peak": load} | self._meters(asked) | parts("phase", self.phase)
+        lead = (torch.complex(*self.phase) / self.bus).angle()
+        fields |= angles.fields(study, lead, inverter.rated_power / network.base_power)
 
         self.table = Table(name, count, fields, at_buses(places))
         self.component = ports.component(self.table, len(port.states), meters.loaded)
         self.exists = study.row(True)[0] > 0
         self.component.control = [*self._commands(), *self._rules(control)]
-        self.results = [(name, k) for k in (*meters.TOTALS, "peak", "phase.d", "phase.q")]
+        self.results = [(name, k) for k in (*meters.TOTALS, "peak", "turned", "swing")]
 
     def _check_frequency(self) -> None:
         frequency, own = self.study.network.frequency, self.inverter.frequency.detach()
@@ -133,7 +133,7 @@ class Fleet:
         instant = dataclasses.replace(bound, plant_size=loop.plant_size, form=loop.form).at(
             leaves(circuit) + state, segment, zero
         )
-        phase = bound.controller.phase(instant.own, instant.signals).detach()
+        phase = bound.controller.phase(instant.own, instant.signals)
         self.phase = Phasor(*(part.expand_as(zero).reshape(shape) for part in phase))
         self.runaway = instant.runaway_load().detach().reshape(shape)
         return loop, [y.reshape(shape) for y in state]
@@ -168,6 +168,7 @@ class Fleet:
             return Pass(self.table, getattr(control, name), key, **options)  # type: ignore[arg-type]
 
         self.component.record = [rule("sample", series=self.name)]
+        self.unwrap = rule("unwrap")
         if control.sampled:
             return [When(self.name, [rule("tick")])]
         return [When(self.name, [rule("update")])] * bool(self.period) + [rule("advance")]

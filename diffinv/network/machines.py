@@ -10,7 +10,7 @@ from torch import Tensor
 from diffinv.kernels.passes.plan import Pass, Table
 from diffinv.model.inverter import Inverter
 from diffinv.model.phasor import Phasor
-from diffinv.network import ports
+from diffinv.network import angles, ports
 from diffinv.network.component import at_buses
 from diffinv.network.elements import Integers
 from diffinv.network.study import Fields, Study, parts, read
@@ -26,7 +26,7 @@ def _swing(x: Fields, mean: Phasor, _: Phasor) -> Fields:
     turn = speed * x["clock:angle"]
     small = Phasor(1 - turn * turn / 2, turn * (1 - turn * turn / 6))
     source = source * read(x, "clock:turn") * small
-    return {"speed": speed, "swing": x["swing"] + turn} | parts("source", source)
+    return {"speed": speed, "turned": x["turned"] + turn} | parts("source", source)
 
 
 def _sampled(x: Fields) -> Fields:
@@ -52,13 +52,13 @@ class Machines:
         bus, off = study.voltage[places], study.tripped("generator", self.buses)
         port = ports.port(study, plant, bus, study.generation[chosen], one, off)
 
-        inertia, shrink = (
-            column("inertia"),
-            math.cos(study.half_angle) ** 2,
-        )  # of a product of means
+        inertia = column("inertia")
+        shrink = math.cos(study.half_angle) ** 2  # of a product of means
         kick = (inertia > 0) * study.dt / (2 * torch.where(inertia > 0, inertia, 1.0))
-        fields = port.fields | study.filled(count, speed=0, swing=0)
+        weight = rating * torch.where(inertia > 0, 1.0, _STIFF)
+        fields = port.fields | angles.fields(study, (port.source / bus).angle(), weight)
         fields |= {
+            "speed": study.rows(0, count),
             "drive": (port.source * port.states[0].conj()).real * shrink,
             "kick": kick / (rating * shrink),
             "retained": 1 / (1 + kick * column("damping")),
@@ -66,6 +66,4 @@ class Machines:
         self.table = Table("machines", count, fields, at_buses(places))
         self.component = ports.component(self.table, 1, _swing)
         self.component.record = [Pass(self.table, _sampled, series="machines")]
-        self.results = [("machines", "swing")]
-        self.lead, self.off = (port.source / bus).detach().angle(), off
-        self.weight = (rating * torch.where(inertia > 0, 1.0, _STIFF)).detach()
+        self.results = [("machines", "turned")]

@@ -13,7 +13,7 @@ from diffinv.simulation.scores import SETTLING_BAND
 
 # These start at zero.
 TOTALS = (
-    *("time above", "overload time", "tracking", "late error", "unsettled", "turns", "limited"),
+    *("time above", "overload time", "tracking", "late error", "unsettled", "limited"),
     *("too stiff", "sag voltage.d", "sag voltage.q", "sag current.d", "sag current.q", "sag time"),
 )
 
@@ -38,15 +38,11 @@ def metered(x: Fields, instant: Instant) -> dict[str, Tensor]:
     """Each time the controller runs, until the unit trips."""
     step, signals, controller = x["clock:step"], instant.signals, instant.loop.controller
     error = torch.where(step < x["off"], instant.error(), 0.0)
-    phase = controller.phase(instant.own, signals).detach()
-    # The angle passes ±180° where its sine changes sign while its cosine is negative.
-    wraps = ((phase.q < 0) ^ (x["phase.q"] < 0)) & (phase.d < 0)
     counted = torch.where((step >= x["sag from"]) & (step < x["sag until"]), x["interval"], 0.0)
     new = {
         "tracking": x["tracking"] + x["interval"] * error,
         "late error": torch.maximum(x["late error"], torch.where(step >= x["due"], error, 0.0)),
         "unsettled": torch.where(error > SETTLING_BAND**2, step + 1, x["unsettled"]),
-        "turns": torch.where(wraps, x["turns"] + torch.where(phase.q < 0, 1.0, -1.0), x["turns"]),
         "sag time": x["sag time"] + counted,
     }
     # Means over whole half cycles leave the positive sequence.
@@ -55,4 +51,4 @@ def metered(x: Fields, instant: Instant) -> dict[str, Tensor]:
         new |= parts(name, read(x, name) + value * counted)
     if (starved := controller.starved(instant.own, signals)) is not None:
         new["limited"] = torch.where(starved & (step < x["off"]), 1.0, x["limited"])
-    return new | parts("phase", phase)
+    return new

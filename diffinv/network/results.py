@@ -12,7 +12,7 @@ from diffinv.kernels.passes.plan import Outcome
 from diffinv.model.circuit import PHASES
 from diffinv.model.phasor import Phasor, safe_divide, safe_sqrt
 from diffinv.network.assembly import Assembly
-from diffinv.network.events import LoadStep, Trip
+from diffinv.network.events import Fault, LoadStep, Trip
 from diffinv.network.fleet import Fleet
 from diffinv.network.study import joined
 from diffinv.network.trajectory import NetworkTrajectory
@@ -61,25 +61,19 @@ class _Results:
 
     def slips(self) -> tuple[Tensor, ...]:
         """Of the units, and of the generators."""
-        assembly, machines = self.assembly, self.assembly.machines
-        began = self.each(lambda fleet: fleet.phase.angle())
-        turned = self.phasor("phase").angle() + 2 * math.pi * self.total("turns") - began
-        lead = self.each(lambda fleet: (torch.complex(*fleet.phase) / fleet.bus).angle())
-        turned, lead, weight, off = (
-            joined(pair).detach().expand(-1, len(self.ok))
-            for pair in (
-                (turned, self.final["machines", "swing"]),
-                (lead, machines.lead),
-                (assembly.ratings, machines.weight),
-                (self.off, machines.off),
-            )
+        assembly = self.assembly
+        sources = [*assembly.fleets, assembly.machines]
+        turned = torch.cat([self.final[x.table.name, "turned"].detach() for x in sources])
+        lead, weight, off = (
+            torch.cat([x.table.fields[name].detach().expand(-1, len(self.ok)) for x in sources])
+            for name in ("lead", "weight", "off")
         )
         joined_on = off >= self.steps
         ranked, order = turned.sort(0)
         below = (weight * joined_on).gather(0, order).cumsum(0)
         system = ranked.gather(0, (below < below[-1] / 2).sum(0, keepdim=True))
         slips = ((turned + lead - system) / (2 * math.pi)).round().abs() * (joined_on & self.ok)
-        return slips.long().split([len(self.off), len(machines.buses)])
+        return slips.long().split([len(self.off), len(assembly.machines.buses)])
 
     def settling_time(self) -> Tensor:
         until, interval = self.total("unsettled"), self.each(lambda x: x.off * 0 + x.interval)
@@ -93,6 +87,13 @@ class _Results:
         for event in [*study.of_kind(Trip), *study.of_kind(LoadStep)]:
             calm = torch.where(study.happens(event), calm.clamp(max=study.dt), calm)
         return calm.expand(len(self.off), -1)
+
+    def cleared(self) -> Tensor:
+        """1 unless the run ends in a fault, for whose voltage no unit is to blame."""
+        study, cleared = self.study, torch.ones_like(self.off)
+        for fault in study.of_kind(Fault):
+            cleared = cleared * ~(study.happens(fault) & (study.ending(fault) >= self.steps))
+        return cleared
 
     def sag(self) -> list[Tensor]:
         """Its counted seconds, the terminal's voltage and the reactive current, per unit."""
@@ -122,17 +123,19 @@ def assemble(
         results.shaped, [results.calm_time(), *results.sag()]
     )
     measures = Measures(
-        status == Status.OK.value,
-        results.metric(safe_sqrt(results.total("peak"))),
-        slips,
-        results.metric(results.total("tracking")),
-        results.metric(results.total("overload time")),
-        results.metric(final_voltage),
-        results.metric(results.settling_time()),
-        calm,
-        sag_time,
-        sag_voltage,
-        reactive,
+        ok=status == Status.OK.value,
+        peak_current=results.metric(safe_sqrt(results.total("peak"))),
+        pole_slips=slips,
+        tracking_error=results.metric(results.total("tracking")),
+        overload_time=results.metric(results.total("overload time")),
+        final_voltage=results.metric(final_voltage),
+        final_source=results.shaped(results.cleared()),
+        recovery_time=results.metric(results.settling_time()),
+        calm_time=calm,
+        sag_time=sag_time,
+        sag_voltage=sag_voltage,
+        reactive_current=reactive,
+        swing=results.shaped(results.total("swing")),
         late_error=results.shaped(safe_sqrt(results.total("late error"))),
     )
     assert measures.recovery_time is not None
