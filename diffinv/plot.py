@@ -77,7 +77,7 @@ def region(
 ) -> Axes:
     """The feasible region, with a target and its projection. The arguments are `project`'s."""
     outline = Region(inverter, mode)
-    _check_count(Batch.of(inverter.values()).size, "Draw a few of the inverters.")
+    _check_count(Batch.of(inverter.given()).size, "Draw a few of the inverters.")
     ax = _axis(ax, *(_TITLES[name] for name in outputs_of(mode)))
     _fill(ax, _numbers(outline.boundary(512)).reshape(-1, 512, 2), "feasible")
     if target is not None:

@@ -50,7 +50,7 @@ def _units(design: Design) -> list[str]:
 
     def sizes(grown: bool) -> list[float]:
         tensors = design.constants | design.weights | {"t": torch.zeros((), dtype=torch.float64)}
-        for name in design.inverter.values() if grown else ():
+        for name in design.inverter.given() if grown else ():
             unit = design.inverter.unit_and_rule(name)[0]
             for growth in (x for word, x in _GIVEN.items() if unit.startswith(word)):
                 tensors[f"inverter.{name}"] = tensors[f"inverter.{name}"] * growth

@@ -208,7 +208,7 @@ def _described(design: Design) -> dict[str, tuple[str, str, str]]:
     """For each constant and weight: whose it is, its name there, and its unit."""
     described = {
         f"inverter.{name}": ("The inverter", name, design.inverter.unit_and_rule(name)[0])
-        for name in design.inverter.values()
+        for name in design.inverter.given()
     }
     for path, owner, name, _ in attributes(design.firmware):
         unit = getattr(owner, "_units", {}).get(name, "")

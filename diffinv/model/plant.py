@@ -57,9 +57,9 @@ class Plant:
     def __post_init__(self) -> None:
         if (self.R_grid is None) != (self.L_grid is None):
             object.__setattr__(self, "R_grid" if self.R_grid is None else "L_grid", 0.0)
-        for name, value in self.values().items():
+        for name, value in self.given().items():
             object.__setattr__(self, name, as_value(name, value, *self.unit_and_rule(name)))
-        common_shape(self.values())
+        common_shape(self.given())
         if self.L_grid is not None:
             R, L = self.LINE
             whole_R, whole_L, R_grid, L_grid = alike(
@@ -70,9 +70,14 @@ class Plant:
             # With no loss in the filter the two are equal, but for round-off.
             check_below(f"R_grid/{R}", R_grid / (whole_R + 1e-30), 1.00001, remedy.format(R))
 
+    def given(self) -> dict[str, Any]:
+        """Every field that has a value."""
+        optional = {name: x for name in self.OPTIONAL if (x := getattr(self, name)) is not None}
+        return {name: getattr(self, name) for name in self.FIELDS} | optional
+
     def values(self) -> dict[str, Any]:
-        given = {name: x for name in self.OPTIONAL if (x := getattr(self, name)) is not None}
-        return {name: getattr(self, name) for name in self.FIELDS} | given
+        """The fields that describe the circuit and its limit."""
+        return {name: x for name, x in self.given().items() if name != "rating"}
 
     @classmethod
     def unit_and_rule(cls, field: str) -> tuple[str, Rule]:
@@ -81,7 +86,7 @@ class Plant:
     def map(self, function: Callable[[str, Any], Any]) -> Self:
         """A copy, unchecked, with `function(name, value)` for each field."""
         copy = object.__new__(type(self))
-        copy.__dict__.update({name: function(name, v) for name, v in self.values().items()})
+        copy.__dict__.update({name: function(name, v) for name, v in self.given().items()})
         return copy
 
     def as_tensors(self, batch: Batch) -> Self:
@@ -124,7 +129,7 @@ class Plant:
 
     def bases(self, mode: str) -> Tensor:
         """The per-unit bases of a mode's two outputs, shape (..., 2): 3·E·i_max, or E² for V²."""
-        own = self.as_tensors(Batch.of(self.values()))
+        own = self.as_tensors(Batch.of(self.given()))
         return Phasor(*(base(name, own.E, own.i_max) for name in outputs_of(mode))).stacked()
 
     def branch(self, grid: GridState = NOMINAL) -> Branch:
@@ -199,7 +204,7 @@ def plant_values(plant: Any, name: str = "inverter") -> dict[str, Value]:
     """The fields of a plant, checked again because an optimiser may have changed its tensors."""
     if not isinstance(plant, Plant):
         raise ValueError(f"{name} must be a diffinv.Inverter; got {type(plant).__name__}.")
-    values = plant.values()
+    values = plant.given()
     for field, value in values.items():
         if isinstance(value, Tensor):
             check(field, value, *plant.unit_and_rule(field))

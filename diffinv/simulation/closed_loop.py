@@ -55,7 +55,7 @@ class ClosedLoop(nn.Module):
         self.names = tuple(problem.loop.names)
         # Inputs that need a gradient need a fresh graph, so they are read on every call.
         commands, events = step.commands(), grid or Grid()
-        inputs = [inverter.values(), (plant or inverter).values(), commands.values()]
+        inputs = [inverter.given(), (plant or inverter).given(), commands.values()]
         inputs += [commands.times, events.sizes(), events.timing()]
         live = any(getattr(x, "requires_grad", False) for part in inputs for x in part.values())
         self._fixed = None if live or problem.loop.controller is not controller else problem
