@@ -17,6 +17,7 @@ from diffinv.model.setpoints import Setpoints
 from diffinv.simulation import reference
 from diffinv.simulation.cost import Cost
 from diffinv.simulation.equilibrium import settled
+from diffinv.simulation.first_use import passes_trial
 from diffinv.simulation.fused import engine as fused
 from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.memory import check_fits
@@ -25,7 +26,6 @@ from diffinv.simulation.requirements import Requirements
 from diffinv.simulation.settings import Settings
 from diffinv.simulation.state import State
 from diffinv.simulation.trajectory import Trajectory, assemble
-from diffinv.simulation.trial import passes_trial
 from diffinv.values import Value, choose, outside_compiled_graphs, under_vmap
 
 ENGINES = ("auto", "fused", "torchdiffeq")
