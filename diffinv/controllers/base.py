@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +20,8 @@ class Controller(nn.Module):
 
     The state is a `NamedTuple` (or tuple) of tensors and phasors, each with one value for each
     scenario. Tensors that are attributes of the controller are gains: they broadcast with the
-    batch. Those inside ordinary submodules, such as `nn.Linear`, are shared weights.
+    batch. Those inside ordinary submodules, such as `nn.Linear`, are shared weights. So is a
+    tensor that the controller indexes, sums or multiplies as a matrix.
 
     Attributes:
         modes: The modes that the controller can track.
@@ -31,6 +32,7 @@ class Controller(nn.Module):
     modes: tuple[str, ...] = tuple(MODES)
     period: float | None = None
     not_tuned: tuple[str, ...] = ("omega_c", "v_ref")
+    _weights: frozenset[str] = frozenset()  # tensors that `simulate` found to be no gains
 
     def __init__(self) -> None:
         super().__init__()
@@ -150,9 +152,11 @@ def attributes(controller: Controller) -> Iterator[tuple[str, nn.Module, str, Te
 
 def gains(controller: Controller) -> dict[str, Tensor]:
     """The tensors that broadcast with the batch, by dotted name."""
-    return {
-        path: x for path, owner, _, x in attributes(controller) if isinstance(owner, Controller)
-    }
+    return {path: x for path, owner, name, x in attributes(controller) if is_gain(owner, name)}
+
+
+def is_gain(owner: nn.Module, name: str) -> TypeGuard[Controller]:
+    return isinstance(owner, Controller) and name not in owner._weights
 
 
 def check_controller(controller: Any) -> None:

@@ -135,7 +135,10 @@ def _failed(error: Exception) -> str:
 def _fault(
     sample: Sequence[Tensor], needed: Sequence[bool], kernel: Run, reference: Run, tolerance: float
 ) -> str | None:
-    expected = _values_and_gradients(reference, sample, needed)
+    try:
+        expected = _values_and_gradients(reference, sample, needed)
+    except Exception as error:
+        raise NoVerdictError from error
     try:
         found = _values_and_gradients(kernel, sample, needed)
     except Exception as error:

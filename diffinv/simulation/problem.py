@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from diffinv.controllers.base import Controller, attributes, check_controller
+from diffinv.controllers.base import Controller, attributes, check_controller, is_gain
 from diffinv.controllers.firmware import is_firmware
+from diffinv.controllers.prepared import prepared
 from diffinv.model.circuit import GridState
 from diffinv.model.grid import Grid
 from diffinv.model.plant import Plant, plant_values
@@ -27,6 +28,7 @@ from diffinv.simulation.state import check_names, start_values
 from diffinv.simulation.ticks import Ticks, ticks_of
 from diffinv.simulation.timeline import build_timeline
 from diffinv.simulation.times import Array
+from diffinv.simulation.weights import mark_weights
 from diffinv.values import Batch, Value, anywhere, as_number, check, first_offender
 
 _T = TypeVar("_T")
@@ -127,8 +129,10 @@ def set_up(
     grid = grid or Grid()
     commands = setpoints.commands()
     circuits = plant_values(inverter) | ({} if plant is None else plant_values(plant, "plant"))
-    controller = controller.for_inverter(inverter)
+    controller = prepared(controller.for_inverter(inverter))
     running = None if cost is None else cost if isinstance(cost, RunningCost) else RunningCost(cost)
+    running = running and prepared(running, "cost")
+    mark_weights(Loop(controller, inverter, inverter, setpoints.mode, running))
     supplied, own, weights = _module_tensors({"controller": controller, "cost": running})
     given = {} if start is None else start_values(start)
     batch = Batch.of(
@@ -230,7 +234,7 @@ def _module_tensors(modules: Mapping[str, Controller | None]) -> tuple[dict[str,
     weights: dict[str, Value] = {}
     for prefix, module in modules.items():
         for path, owner, name, tensor in () if module is None else attributes(module):
-            if isinstance(owner, Controller):
+            if is_gain(owner, name):
                 check(path, tensor, owner._units.get(name, "its own unit"))
                 scalar_parameter = isinstance(tensor, torch.nn.Parameter) and tensor.dim() == 0
                 silent = scalar_parameter or name in owner._from_numbers

@@ -17,7 +17,6 @@ from diffinv.model.setpoints import Setpoints
 from diffinv.simulation import reference
 from diffinv.simulation.cost import Cost
 from diffinv.simulation.equilibrium import settled
-from diffinv.simulation.first_use import passes_trial
 from diffinv.simulation.fused import engine as fused
 from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.memory import check_fits
@@ -143,8 +142,7 @@ def _run(problem: Problem, engine: str, at_rest: bool) -> Trajectory:
                 raise ValueError(f'{reason} Use engine="torchdiffeq".') from error
             _log_once(f"{reason} Using the slower torchdiffeq engine.")
         else:
-            if engine == "fused" or passes_trial(kernels, problem):
-                return assemble(problem, fused.run(kernels, problem), "fused", at_rest)
+            return assemble(problem, fused.run(kernels, problem), "fused", at_rest)
     return assemble(problem, reference.run(problem), "torchdiffeq", at_rest)
 
 

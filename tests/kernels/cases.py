@@ -9,7 +9,7 @@ import diffinv as di
 from diffinv.kernels.elementwise import Fused
 from diffinv.kernels.llvm import kernel
 from diffinv.projection import exact
-from diffinv.simulation.fused import engine
+from diffinv.simulation.fused import engine, kernels
 
 
 def _leaves(dtype, device, *values):
@@ -101,8 +101,8 @@ def assert_same(found, expected, dtype):
 
 
 def forget_kernels(monkeypatch):
-    monkeypatch.setattr(engine, "_by_structure", {})
-    monkeypatch.setattr(engine, "_by_signature", {})
+    monkeypatch.setattr(kernels, "_by_structure", {})
+    monkeypatch.setattr(kernels, "_by_outline", {})
     monkeypatch.setattr(exact, "fused", functools.cache(Fused))
 
 

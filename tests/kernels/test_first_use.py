@@ -13,24 +13,30 @@ from tests.kernels.cases import forget_kernels, simulation
 
 
 @pytest.fixture
-def checked_on_the_cpu(monkeypatch, tmp_path):
-    monkeypatch.setenv("DIFFINV_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(verify, "CHECKED_DEVICES", {"cpu"})
+def unchecked(monkeypatch):
+    """Verdicts are forgotten, and machine code is not."""
+    stored = {}
+
+    def cached(recipe, build):
+        return stored.get(recipe) or stored.setdefault(recipe, build())
+
+    monkeypatch.setattr(verify, "cached", cached)
     forget_kernels(monkeypatch)
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.usefixtures("checked_on_the_cpu")
+@pytest.mark.usefixtures("unchecked")
 @pytest.mark.parametrize(("dtype", "rtol"), [(torch.float64, 1e-6), (torch.float32, None)])
-def test_a_sound_kernel_passes_its_trial_once(dtype, rtol):
-    simulation(dtype, "cpu", di.PQDroop(), "auto", rtol=rtol)
+def test_a_sound_kernel_is_checked_once_for_all_processes(monkeypatch, dtype, rtol):
+    simulation(dtype, "cpu", di.VoltageFeedback(), "auto", rtol=rtol)
+    forget_kernels(monkeypatch)
     with mock.patch.object(verify, "_fault") as trial:
-        simulation(dtype, "cpu", di.PQDroop(), "auto", rtol=rtol)
+        simulation(dtype, "cpu", di.VoltageFeedback(), "auto", rtol=rtol)
     assert not trial.called
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.usefixtures("checked_on_the_cpu")
+@pytest.mark.usefixtures("unchecked")
 def test_a_stiff_loop_with_kinks_raises_no_false_alarm(inverter):
     step = di.Step("PQ", (1150.0, 0.0), (torch.tensor([1500.0, 300.0]), 0.0))
     grid = di.Grid.sag(0.3, at=0.002) + di.Grid.phase_jump(20.0, at=0.003)
@@ -49,13 +55,11 @@ def _spoil(monkeypatch, buffer, fault):
     monkeypatch.setattr(CPUKernel, "__call__", spoilt)
 
 
-@pytest.mark.usefixtures("checked_on_the_cpu")
+@pytest.mark.usefixtures("unchecked")
 @pytest.mark.parametrize(
     ("buffer", "fault", "message"),
     [
         ("current_d", lambda x: x.mul_(1.001), "disagrees with the reference"),
-        ("d.controller.k_v", lambda x: x.mul_(1.01), "disagrees with the reference"),
-        ("d.controller.k_v", lambda x: x.fill_(torch.nan), "disagrees with the reference"),
         ("tracking", lambda x: 1 / 0, "failed .ZeroDivisionError"),
     ],
 )
@@ -68,7 +72,28 @@ def test_a_faulty_kernel_gives_way_to_torchdiffeq(
     assert run.engine == "torchdiffeq"
 
 
-@pytest.mark.usefixtures("checked_on_the_cpu")
+@pytest.mark.usefixtures("unchecked")
+@pytest.mark.parametrize("fault", [lambda x: x.mul_(1.01), lambda x: x.fill_(torch.nan)])
+def test_a_faulty_backward_kernel_gives_way_to_torchdiffeq(monkeypatch, inverter, step, fault):
+    _spoil(monkeypatch, "d.controller.k_v", fault)
+    controller = di.VoltageFeedback()
+
+    def slope(engine):
+        run = di.simulate(inverter, controller, step, t_end=1e-3, engine=engine)
+        return torch.autograd.grad(run.tracking_error, controller.k_v)[0]
+
+    with pytest.warns(RuntimeWarning, match="disagrees with the reference"):
+        torch.testing.assert_close(slope("auto"), slope("torchdiffeq"), rtol=1e-12, atol=0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.usefixtures("unchecked")
+def test_an_unstable_scenario_raises_no_false_alarm(inverter, step):
+    run = di.simulate(inverter, di.VoltageFeedback(1e300), step, t_end=1e-3)
+    assert run.engine == "fused" and not run.ok
+
+
+@pytest.mark.usefixtures("unchecked")
 def test_a_faulty_elementwise_kernel_gives_way_to_pytorch(monkeypatch):
     _spoil(monkeypatch, "out0", lambda x: x.add_(0.1))
     x = torch.linspace(0, 1, 20)

@@ -1,54 +1,26 @@
-"""Compile, cache and launch the fused kernels, as one differentiable PyTorch operation."""
+"""Launch the fused kernels, as one differentiable PyTorch operation."""
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from diffinv.kernels.aten import UntraceableError
-from diffinv.kernels.backend import Kernel, compile_kernel, obstacle
-from diffinv.kernels.verify import Verified
-from diffinv.simulation.fused.backward import backward_program, taped_counts, taped_reals
-from diffinv.simulation.fused.equations import Equations, structure, trace_loop
-from diffinv.simulation.fused.forward import forward_program
+from diffinv.kernels.backend import obstacle
+from diffinv.recompute import gradients_by_rerunning
+from diffinv.simulation import first_use, reference
+from diffinv.simulation.fused.kernels import Kernels, kernels_for
 from diffinv.simulation.fused.rules import RULES
-from diffinv.simulation.fused.stepper import Stepper
 from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.problem import Problem
 from diffinv.simulation.scores import Outcome
 
-_LARGEST_TRACE = 20_000  # operations; beyond this, compiling takes minutes
 _CPU_WINDOW = 1024  # steps: a block's tape then stays in a core's own cache
 _DIFFERENTIABLE = 9  # the leading fields of an Outcome
-_by_structure: dict[Hashable, Kernels] = {}
-_by_signature: dict[Hashable, Kernels] = {}
-
-
-class Kernels:
-    """The kernels of one loop, rule, dtype and kind of device, each compiled when first used."""
-
-    def __init__(self, equations: Equations, solver: str, dtype: torch.dtype, device: str) -> None:
-        self.equations, self.rule, self.dtype, self.device = equations, RULES[solver], dtype, device
-        self.backward = functools.cache(self._backward)
-        self.verified = Verified("this closed loop")
-        stepper = self.stepper()
-        self.checkpoint_rows = stepper.checkpoint_rows()
-        self.taped = {"tape": len(taped_reals(stepper)), "tape_counts": len(taped_counts(stepper))}
-
-    def stepper(self) -> Stepper:
-        return Stepper(self.equations, self.rule, self.dtype)
-
-    @functools.cached_property
-    def forward(self) -> Kernel:
-        return compile_kernel(forward_program(self.stepper()), self.dtype, self.device)
-
-    def _backward(self, wanted: frozenset[str]) -> Kernel:
-        return compile_kernel(backward_program(self.stepper(), wanted), self.dtype, self.device)
 
 
 def prepare(problem: Problem) -> Kernels:
@@ -58,18 +30,9 @@ def prepare(problem: Problem) -> Kernels:
         raise UntraceableError(f"its solvers are rk4 and dopri5, not {solver}")
     if reason := obstacle(list(problem.tensors.values())):
         raise UntraceableError(reason)
-    variant = (solver, problem.batch.dtype, problem.batch.device.type)
-    key = structure(problem)
-    kernels = _by_structure.get((key, variant))
-    if kernels is None:
-        equations = trace_loop(problem)
-        if equations.at.size > _LARGEST_TRACE:
-            raise UntraceableError(f"it has more than {_LARGEST_TRACE:,} operations")
-        signature = (equations.signature, variant)
-        kernels = _by_signature.get(signature) or Kernels(equations, *variant)
-        _by_signature[signature] = kernels
-        if key is not None:
-            _by_structure[key, variant] = kernels
+    kernels = kernels_for(problem)
+    if found := first_use.fault(run, kernels, problem):
+        raise UntraceableError(f"its kernel {found}")
     return kernels
 
 
@@ -91,7 +54,7 @@ class _Launch:
             name: x.detach().reshape(-1) if name in problem.weights else x
             for name, x in problem.tensors.items()
         }
-        self.buffers |= {
+        self.buffers |= kernels.constants | {
             "dt": self.like,
             "rtol": batch.tensor(settings.rtol or 0.0),
             "whole": torch.from_numpy(problem.whole).to(batch.device),
@@ -193,6 +156,7 @@ class _Simulation(torch.autograd.Function):
         ctx: Any, kernels: Kernels, problem: Problem, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
         ctx.launch, ctx.names = _Launch(kernels, problem), list(problem.tensors)
+        ctx.kernels, ctx.problem = kernels, problem
         outcome = ctx.launch.forward(ctx.launch.likely_windows)
         ctx.save_for_backward(*tensors)
         ctx.set_materialize_grads(False)
@@ -208,12 +172,32 @@ class _Simulation(torch.autograd.Function):
                 'The fused engine has no batched gradients; use engine="torchdiffeq".'
             )
         needed = zip(inputs.items(), ctx.needs_input_grad[2:], strict=True)
+        wanted = dict(item for item, need in needed if need)
+        if first_use.fault(run, ctx.kernels, ctx.problem, frozenset(wanted)):
+            return None, None, *_eager_gradients(ctx.kernels, ctx.problem, wanted, cotangents)
         with torch.no_grad():
-            gradients = ctx.launch.backward(dict(item for item, need in needed if need), cotangents)
+            gradients = ctx.launch.backward(wanted, cotangents)
         if torch.is_grad_enabled():
             sources = [*inputs.values(), *seeds]
             gradients = {name: _FirstOrder.apply(g, *sources) for name, g in gradients.items()}
         return None, None, *(gradients.get(name) for name in inputs)
+
+
+def _eager_gradients(
+    kernels: Kernels, problem: Problem, wanted: Collection[str], cotangents: Sequence[Tensor | None]
+) -> list[Tensor | None]:
+    """For a run whose backward kernel failed its check."""
+    if not kernels.fit(problem):
+        raise RuntimeError(
+            "The kernel for this gradient is faulty, and the controller has changed since the "
+            'run. Use engine="torchdiffeq".'
+        )
+
+    def rerun(*tensors: Tensor) -> Outcome:
+        return reference.run(problem.with_tensors(dict(zip(problem.tensors, tensors, strict=True))))
+
+    needed = [name in wanted for name in problem.tensors]
+    return gradients_by_rerunning(rerun, list(problem.tensors.values()), cotangents, needed)
 
 
 class _FirstOrder(torch.autograd.Function):

@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
 
-from torch import Tensor, nn
+from torch import Tensor
 
+from diffinv.kernels.constants import lifted
 from diffinv.kernels.graph import Function, const, ordered
 from diffinv.kernels.trace import trace
+from diffinv.simulation.fingerprint import fingerprint
 from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.problem import Problem, group
 from diffinv.simulation.scores import Reading, Tally
 from diffinv.simulation.segment import Segment
-
-_STOCK_LAYERS = {nn.Sequential, nn.Linear, nn.Tanh, nn.ReLU, nn.SiLU, nn.Sigmoid}
-_SIMPLE = (bool, int, float, str, tuple, type(None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +39,17 @@ class Equations:
         return 4 * self.at.work + (self.update.work if self.update else 0)
 
     @functools.cached_property
-    def signature(self) -> Hashable:
-        functions = self.at.signature(), self.update and self.update.signature()
-        return *functions, self.ceilings, *self.weights.items()
-
-    @functools.cached_property
     def used(self) -> list[str]:
         return list(dict.fromkeys(self.at.used + (self.update.used if self.update else [])))
+
+    @property
+    def functions(self) -> list[Function]:
+        return [self.at, self.update] if self.update else [self.at]
+
+    def for_kernels(self, varying: Collection[int]) -> Equations:
+        """With the rates in factors, and the constants at the `varying` sites as inputs."""
+        at, *update = lifted(self.functions, varying) if varying else self.functions
+        return replace(self, at=_factored(at), update=next(iter(update), None))
 
 
 def trace_loop(problem: Problem) -> Equations:
@@ -75,11 +77,12 @@ def trace_loop(problem: Problem) -> Equations:
         }
 
     def traced(updating: bool) -> Function:
-        return trace(lambda tensors: evaluate(tensors, updating), [*names, "elapsed"], weights)
+        function = functools.partial(evaluate, updating=updating)
+        return trace(function, [*names, "elapsed"], weights, problem.batch.dtype)
 
     update = traced(True) if problem.ticks else None
     ceilings = tuple(problem.loop.ceilings)
-    return Equations(_factored(traced(False)), update, ceilings, sampled, weights)
+    return Equations(traced(False), update, ceilings, sampled, weights)
 
 
 def _factored(function: Function) -> Function:
@@ -119,24 +122,7 @@ def tally_function() -> Function:
 
 
 def structure(problem: Problem) -> Hashable | None:
-    """A key that settles the trace, for a loop made only of this library's own classes.
-
-    Other code may read anything, a global included, so it is traced on every call.
-    """
+    """A key that settles the trace, or None if the loop must be traced on every call."""
     loop = problem.loop
-    parts: list[Any] = [type(loop.inverter), type(loop.plant)]
-    modules = [*loop.controller.modules(), *(() if loop.cost is None else loop.cost.modules())]
-    if not all(_is_stock(kind) for kind in (*parts, *map(type, modules))):
-        return None
-    for module in modules:
-        public = [(k, v) for k, v in vars(module).items() if k[0] != "_"]
-        hooked = module._forward_hooks or module._forward_pre_hooks
-        if hooked or not all(isinstance(value, _SIMPLE) for _, value in public):
-            return None
-        parts += (type(module), *module._modules, *public)
-    shapes = [problem.tensors[name].shape for name in sorted(problem.weights)]
-    return loop.mode, loop.extras, *problem.tensors, *shapes, *parts
-
-
-def _is_stock(kind: type) -> bool:
-    return kind.__module__.startswith("diffinv.") or kind in _STOCK_LAYERS
+    key = fingerprint(loop.controller, loop.cost, loop.inverter, loop.plant)
+    return key and (key, loop.mode, loop.extras, loop.plant is loop.inverter, *problem.tensors)

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import torch
 
+from diffinv.kernels.constants import PREFIX
 from diffinv.kernels.graph import Node, apply, const, polynomial, where
 from diffinv.kernels.program import Program
 from diffinv.simulation.fused.equations import Equations
@@ -74,6 +75,9 @@ class Stepper:
             if name.startswith(("inverter", "plant", "controller", "cost"))
             and name not in equations.weights
         }
+        for name in equations.used:
+            if name.startswith(f"{PREFIX}."):
+                self.constants[name] = k.load(PREFIX, int(name.partition(".")[2]))
         self.weights: dict[str, Node] = {}
         for name, shape in equations.weights.items():
             self.weights |= k.weights(name, shape)
