@@ -179,12 +179,16 @@ def diffrax_tsit5(work: Work, adaptive: bool) -> Run:
 
 
 @functools.cache
+def c_library(name: str, *flags: str) -> ctypes.CDLL:
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(__file__).with_name(name), f"{folder}/{name}.so"
+        subprocess.run(["gcc", *_FLAGS.split(), *flags, source, "-o", library], check=True)
+        return ctypes.CDLL(library)
+
+
 def _c_kernel(dtype: str) -> Any:
     precision = ["-DREAL=float", "-DSQRT=sqrtf"] if dtype == "float32" else []
-    with tempfile.TemporaryDirectory() as folder:
-        source, library = Path(__file__).with_name("limit.c"), f"{folder}/limit.so"
-        subprocess.run(["gcc", *_FLAGS.split(), *precision, source, "-o", library], check=True)
-        kernel = ctypes.CDLL(library).simulate
+    kernel = c_library("limit.c", *precision).simulate
     integer, array = ctypes.c_int, np.ctypeslib.ndpointer(dtype)
     kernel.argtypes = [integer, integer, ctypes.c_double, integer, array, array, array]
     return kernel
