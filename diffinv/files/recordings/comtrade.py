@@ -191,7 +191,8 @@ def _seconds(layout: Layout, numbers: Array, stamps: Array, doubts: list[str]) -
     jumps = (abs(stamped - steps) > slack) & (abs(stamped) < 1e9)
     agree = abs(np.nansum(stamped[~jumps]) - steps[~jumps].sum()) <= 0.05 * steps[~jumps].sum()
     if agree and 20 * jumps.sum() < count:
-        wrapped = abs(stamped - steps + 2**32 * layout.tick) <= slack
+        overflows = np.array([[2**16], [2**32]]) * layout.tick
+        wrapped = (abs(stamped - steps + overflows) <= slack).any(0)
         if (back := jumps & (stamped <= 0) & ~wrapped).any():
             doubts.append(f"its clock goes back at sample {back.argmax() + 2}; its rate is used.")
         steps = np.where(jumps & (stamped > 0), stamped, steps)

@@ -27,6 +27,13 @@ def without_markers(values: Array, usual: float) -> Array:
     return np.where(marked & ((values < 0) | (values > 2 * usual)), np.nan, values)
 
 
+def marked(values: Array) -> Array:
+    """Where those numbers stand, unless the other values swing as far."""
+    suspect = np.isin(abs(values), _MARKERS) | (abs(values) > 1e15)
+    others = values[~suspect & ~np.isnan(values)]
+    return suspect & ((values < 1.2 * others.min(initial=0)) | (values > 2 * others.max(initial=0)))
+
+
 def frequency_offset(
     record: Record, channel: Channel, nominal: float | None
 ) -> tuple[Array, float | None, Array]:

@@ -54,7 +54,17 @@ def base_voltage(
             f"the replay starts unbalanced, as inside a fault, yet its {first:.6g} V stand for "
             "1 per unit; nominal_voltage sets another."
         )
+    elif _largely_above(found.t, size / first):
+        record.doubts.append(
+            f"its first {first:.6g} V stand for 1 per unit, so the replay is largely a swell, of "
+            f"up to {size.max() / first:.3g}. If it starts inside a sag, give nominal_voltage."
+        )
     return first
+
+
+def _largely_above(t: Array, size: Array) -> bool:
+    middle, steps = (size[1:] + size[:-1]) / 2, np.diff(t)
+    return bool(steps[middle > _NORMAL].sum() > 0.4 * steps[middle > 1 / _NORMAL].sum())
 
 
 def _usual(t: Array, size: Array) -> float:

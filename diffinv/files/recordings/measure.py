@@ -50,13 +50,23 @@ def measured(
     if len({is_per_unit(channel.unit) for channel in bus.voltages}) > 1:
         raise Unusable(f"{bus.names} must all be per unit, or all in volts")
     values = np.array([_in_volts(record, channel) for channel in bus.voltages])
-    crossings = (np.diff(np.signbit(values), axis=1).sum(1) >= 3) & ((values < 0).mean(1) > 0.2)
-    if crossings.any() and np.median(np.diff(t)) < 0.02:
-        return _of_waves(record, roles, bus, values, nominal)
+    unmarked = np.where([doubts.marked(channel.load()) for channel in bus.voltages], np.nan, values)
+    if _are_waves(t, np.nan_to_num(unmarked)):
+        return _of_waves(record, roles, bus, unmarked, nominal)
     if bus.guessed:
         raise Unusable(f"nothing shows that {bus.names} are three phases")
     frequency = frequency or frequency_of(record, roles, bus)
     return _of_magnitudes(record, roles, bus, values, frequency, nominal)
+
+
+def _are_waves(t: Array, values: Array) -> bool:
+    """Waves swing about as far below zero as above it, if only until their bus dies."""
+    step = np.median(np.diff(t))
+    below = values < -0.3 * abs(values).max(1, keepdims=True)
+    dives = (np.diff(below.astype(np.int8)) > 0).sum(1)
+    fragment = step < 0.002 and t[-1] - t[0] < 0.05 and below.any()
+    often = (dives >= 2) & (((values < 0).mean(1) > 0.2) | (below.sum(1) >= 4))
+    return bool(step < 0.02 and (fragment or often.any()))
 
 
 def _labels(bus: Bus, roles: Roles, what: str) -> dict[str, str]:
@@ -82,7 +92,8 @@ def _of_waves(
     if (t[-1] - t[0]) * stated < waveforms.FEWEST_CYCLES:
         raise Unusable(f"{t[-1] - t[0]:g} s of waveforms are less than two cycles of {stated:g} Hz")
     plausible = 0.75 < hertz / stated < 1.25
-    hertz = hertz if plausible or hertz > 10 else stated
+    resolved = 10 < hertz < 1 / (waveforms.FEWEST_PER_CYCLE * np.median(np.diff(t)))
+    hertz = hertz if plausible or resolved else stated
     for i, channel in enumerate(bus.voltages):
         if (missing := np.isnan(waves[i])).any():
             record.doubts.append(f"{channel.name!r} lacks samples {record.where(t, missing)}.")
@@ -169,6 +180,10 @@ def _of_magnitudes(
     sizes, missing = doubts.magnitudes(record, bus.voltages, sizes, lost)
     if not sizes.max() > 0:
         raise Unusable(f"{bus.names} stay at zero, as on a dead bus")
+    # No RMS value moves so fast. This is a converter's noise, on top of its offset.
+    jitter = np.median(abs(np.diff(sizes)), axis=1).max() / sizes.max()
+    if np.median(np.diff(t)) < 0.003 and jitter > 0.02 and len(t) > 20:
+        raise Unusable(f"{bus.names} hold only noise, as on a dead bus")
     doubts.of_times(record)
 
     angles, turns = angles_of(bus, roles), []

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from diffinv.files.recordings.record import Channel, Quantity
 from diffinv.files.units import is_unit, split_unit
@@ -24,7 +29,7 @@ class Role(NamedTuple):
 
 _LONGEST = 200  # characters of a name that are looked at
 _LOOKALIKES = str.maketrans("авсо", "abco")
-_ALPHABETS = ("abc", "123", "rst")
+_ALPHABETS = ("abc", "123", "rst", "ryb")
 _VOLTS = {"": 1.0, "k": 1e3, "к": 1e3, "m": 1e-3}
 _VOLT_UNIT = re.compile(
     r"(k|к|m|)(?:ilo)? ?(?:v|в|volts?)(?:[ _(/].*|rms|ac|pk|peak|ln|ll|pri|sec)?"
@@ -39,6 +44,7 @@ def _word(pattern: str) -> re.Pattern[str]:
 
 
 _ANGLE = _word(r"[vu]?ang(les?)?|v?phi|theta|winkel|deg(rees)?|rad(ians)?|phase(?= ?$)")
+_RECTANGULAR = _word(r"re(?:al)?|im(?:ag(?:inary)?)?")
 _MAGNITUDE = _word(r"mag(nitudes?)?|rms|amplitude|abs")
 _FREQUENCY = re.compile(r"freq|frecuencia|частот|频率|^(f|hz|fr|df|f ?[56]0)$|^f |\bf$")
 _DEVIATION = re.compile(r"dev|offset|delta|error|^df$")
@@ -60,7 +66,7 @@ _SEQUENCES: dict[Kind, re.Pattern[str]] = {
 }
 _LINE = re.compile(
     rf"(?:{_U}|(?<![a-z0-9])(?=l ?\d|(?:ab|bc|ca)\b))(?:l ?)?"
-    r"(?:([abcrst])-?([abcrst])(?![a-z])|([123])(?:[ -]?l ?|-)?([123])(?![0-9]))"
+    r"(?:([abcrsty])-?([abcrsty])(?![a-z])|([123])(?:[ -]?l ?|-)?([123])(?![0-9]))"
 )
 _PHASES = [
     re.compile(rf"{lead}(?:([abcrst])(?:[ -]?[neg])?(?![a-z])|([123])(?![0-9])(?:[ -]?[neg]\b)?)")
@@ -116,6 +122,27 @@ def _plain(channel: Channel) -> str:
     return " ".join(name.split())
 
 
+def polar(channels: Sequence[Channel]) -> list[Channel]:
+    """With each phasor's real and imaginary part replaced by its magnitude and angle."""
+    parts: dict[str, dict[bool, Channel]] = {}
+    for channel in channels:
+        stem, count = _RECTANGULAR.subn("", name := _plain(channel))
+        if count == 1:
+            is_real = any(word.startswith("r") for word in _RECTANGULAR.findall(name))
+            parts.setdefault(" ".join(stem.split()), {})[is_real] = channel
+    replaced = {}
+    for stem, pair in parts.items():
+        if len(pair) == 2:
+            real, imaginary = pair[True], pair[False]
+
+            def of(function: Any, a: Channel = real, b: Channel = imaginary) -> Any:
+                return functools.cache(lambda: function(a.load() + 1j * b.load()))
+
+            replaced[real] = replace(real, name=f"{stem} magnitude", load=of(abs))
+            replaced[imaginary] = replace(real, name=f"{stem} angle", unit="rad", load=of(np.angle))
+    return [replaced.get(channel, channel) for channel in channels]
+
+
 def roles_of(channels: Sequence[Channel]) -> list[Role]:
     names = [_plain(channel) for channel in channels]
     present = set(names)
@@ -125,6 +152,8 @@ def roles_of(channels: Sequence[Channel]) -> list[Role]:
         if name[-1:] in ("m", "a") and {name[:-1] + "m", name[:-1] + "a"} <= present:
             name = name[:-1].strip() + (" mag" if name[-1] == "m" else " angle")
         roles.append(_role(channel, name))
+    for texts in ([channel.phase.strip().lower() for channel in channels], names):
+        _mark_triples(texts, roles)
     # V1 is a phase beside V3, and the positive sequence without it.
     thirds = {r.stem for r in roles if (r.kind, r.letters, r.place) == ("phase", "123", 2)}
     for i, (role, name) in enumerate(zip(roles, names, strict=True)):
@@ -132,6 +161,23 @@ def roles_of(channels: Sequence[Channel]) -> list[Role]:
         if numbered and re.search(rf"{_U}[12]", name):
             roles[i] = role._replace(kind="negative" if role.place else "positive", place=0)
     return roles
+
+
+def _mark_triples(texts: list[str], roles: list[Role]) -> None:
+    """Voltages named alike but for a letter that runs through a, b and c are three phases."""
+    found: dict[str, dict[str, int]] = {}
+    for i, (text, role) in enumerate(zip(texts, roles, strict=True)):
+        for letter in re.finditer("[abcrsty]", text if role.quantity == "voltage" else ""):
+            stem = f"{text[: letter.start()]}*{text[letter.end() :]}"
+            found.setdefault(stem, {})[letter[0]] = i
+    for (stem, members), letters in itertools.product(found.items(), ("abc", "rst", "ryb")):
+        if members.keys() >= set(letters):
+            three = [roles[members[letter]] for letter in letters]
+            known = {(role.kind, role.letters) for role in three}
+            # Ua_A, Ua_B and Ua_C are one phase of three buses.
+            if len(known) > 1 or three[0].kind == "unknown" or three[0].letters == "123":
+                for place, letter in enumerate(letters):
+                    roles[members[letter]] = Role("voltage", "phase", place, 1, stem, letters)
 
 
 def _role(channel: Channel, name: str) -> Role:

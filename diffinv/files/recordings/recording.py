@@ -15,6 +15,7 @@ import numpy as np
 from diffinv.files.recordings import buses, comtrade, doubts, levels
 from diffinv.files.recordings.buses import Bus, Roles
 from diffinv.files.recordings.measure import Measured, Unusable, measured
+from diffinv.files.recordings.names import polar
 from diffinv.files.recordings.record import Array, Channel, Record
 from diffinv.files.recordings.stamps import Moment, seconds_at
 from diffinv.files.recordings.tabular import read_table
@@ -138,6 +139,7 @@ def understand(
     else:
         named = [*(chosen or ()), str(frequency_column)]
         record = read_table(path, Reading(encoding, decimal, sheet), named)
+    record = dataclasses.replace(record, channels=polar(record.channels))
     bus, found = _best_bus(record, chosen, frequency_column, nominal_frequency)
 
     t = _replayed_times(record, found.t, start, stop)
