@@ -88,13 +88,13 @@ def ride_through(
         setpoint: Held throughout, after projection; shape (..., 2), in W, var and V².
         mode: Which two outputs the setpoint holds.
         category: The envelope of IEEE 1547: "II" or "III".
-        requirements: What passes. The default is `Requirements()`.
+        requirements: What passes. By default, the usual ones.
         recovery_limit: The longest recovery that passes, in seconds, in place of theirs.
         voltage_band_pu: For the projection of the setpoint, as in `project`.
         **options: For `simulate`. By default a sample is kept every 5 ms.
     """
     envelope = ENVELOPES[choose("category", category, ENVELOPES)]
-    requirements = as_requirements(requirements)
+    requirements = as_requirements(requirements, controller)
     if recovery_limit is not None:
         limit = as_number("recovery_limit", recovery_limit, "seconds")
         requirements = replace(requirements, recovery_time=limit)

@@ -67,15 +67,19 @@ class Display:
     def summary(self, summary: Summary) -> None:
         counts, ran = summary.counts, summary.counts["rows"] - summary.counts["bad"]
         if ran:
+            self.say(f"Verdict: {summary.verdict}.")
             self.say(
                 f"{counts['unsafe']:,} of {ran:,} unsafe ({summary.share_unsafe:.1%}); "
-                f"{counts['infeasible']:,} with an infeasible target; {counts['failed']:,} failed."
+                f"{counts['infeasible']:,} with an infeasible target; "
+                f"{counts['failed']:,} failed to run."
                 + f" The worst {len(summary.worst)}:"
                 * (ran > len(summary.worst))
             )
             rows = summary.listed(summary.worst)
             keys = [key for key in rows[0] if key not in RESULTS][: _MOST_NAMING + 1]
-            keys += ["status"] * bool(counts["failed"]) + ["feasible", "safe", *_METRICS]
+            keys += (
+                ["verdict"] + ["status"] * bool(counts["failed"]) + ["feasible", "safe", *_METRICS]
+            )
             self.table(
                 [_METRICS.get(key, key) for key in keys], ([r[k] for k in keys] for r in rows)
             )

@@ -11,6 +11,7 @@ import diffinv
 from diffinv.cli.main import INVERTER_FLAGS, flag_of
 from diffinv.files import registry
 from diffinv.files.config import Config, fields, read_config
+from diffinv.files.config.requirements import changes_of_flags
 from diffinv.files.tables import Reading
 from diffinv.model.circuit import MODES
 from diffinv.model.plant import Plant
@@ -76,6 +77,7 @@ def source_of(arguments: argparse.Namespace, setpoints: bool = True) -> Source:
         rtol=arguments.rtol,
         project_setpoint=False if getattr(arguments, "raw", False) else None,
     )
+    config = config.requiring(changes_of_flags(arguments.require))
     changes: dict[str, Any] = {}
     for name, least in (("seed", 0), ("samples", 1)):
         if (value := getattr(arguments, name)) is not None:

@@ -11,7 +11,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -102,6 +102,15 @@ def _device(parser: _Parser, auto: str = "the faster one") -> None:
     parser.add_argument("--device", type=str.lower, default="auto", metavar="NAME", help=about)
 
 
+def _require(add: Callable[..., object]) -> None:
+    about = (
+        "change a requirement, or drop it with false: peak_current, overload_time, "
+        "overload_current, synchronism, voltage_band_pu=LOW,HIGH, recovery_time, reactive_support "
+        "or reactive_ceiling; may be repeated"
+    )
+    add("--require", action="append", default=[], metavar="KEY=VALUE", help=about)
+
+
 def _scenarios(parser: _Parser, horizon: bool = True) -> None:
     add = parser.add_argument
     add("source", type=Path, metavar="FILE", help="a TOML config, or a CSV, Excel or Parquet table")
@@ -115,6 +124,7 @@ def _scenarios(parser: _Parser, horizon: bool = True) -> None:
     add("--rtol", type=float, metavar="X", help="control each step's error, per unit")
     add("--seed", type=int, metavar="N", help="of the random draws")
     add("--samples", type=int, metavar="N", help="how many to draw")
+    _require(add)
     _reading(parser)
 
 
@@ -161,11 +171,11 @@ def parser() -> _Parser:
     about = "steps from one written sample to the next (default: 10)"
     sub.add_argument("--save-every", type=int, default=10, metavar="N", help=about)
 
-    sub = command("tune", "find the gains that track best within a peak current")
+    sub = command("tune", "find the gains that track best within the requirements")
     _scenarios(sub)
     _device(sub)
     output(sub, "gains as .json, or the tuned table (default: NAME.gains.json or NAME.tuned.csv)")
-    sub.add_argument("--peak-limit", type=float, metavar="X", help="per unit (default: 1.01)")
+    sub.add_argument("--peak-limit", type=float, metavar="X", help="as --require peak_current=X")
     sub.add_argument("--max-iterations", type=int, metavar="N")
     about = "give each scenario its own gains (default: if it starts with its own)"
     sub.add_argument("--per-inverter", action=argparse.BooleanOptionalAction, help=about)

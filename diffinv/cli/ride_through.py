@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> bool:
     def screen(case: Case) -> diffinv.RideThrough:
         if case.options["grid"].events:
             raise ValueError("ride-through makes the grid's events itself; remove those given.")
-        stepping = {key: case.options[key] for key in ("dt", "rtol", "plant")}
+        stepping = {key: case.options[key] for key in ("dt", "rtol", "plant", "requirements")}
         stepping["voltage_band_pu"] = case.step.voltage_band_pu
         with torch.no_grad():
             return diffinv.ride_through(

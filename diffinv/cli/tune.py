@@ -13,6 +13,7 @@ import diffinv
 from diffinv.cli.device import place
 from diffinv.cli.display import Display
 from diffinv.cli.inputs import faults_of, input_files, source_of
+from diffinv.files.config.requirements import changes_of_flags
 from diffinv.files.gains import encoded
 from diffinv.files.storage import to_json, versions, write_whole
 from diffinv.screening import tuning
@@ -23,6 +24,7 @@ from diffinv.screening.summary import LISTED
 
 FORMAT, VERSION = "diffinv.tuning", 1
 FIGURES = {
+    "failed": "scenarios that break a requirement",
     "over_limit": "scenarios over the peak limit",
     "worst_peak_current": "worst peak current (pu)",
     "worst_final_current": "worst final current (pu)",
@@ -32,11 +34,13 @@ FIGURES = {
 
 def run(arguments: argparse.Namespace) -> bool:
     source = source_of(arguments)
-    flags = {
-        key: getattr(arguments, key) for key in ("peak_limit", "max_iterations", "per_inverter")
-    }
-    options = {"peak_limit": 1.01} | source.config.tune
-    options |= {key: value for key, value in flags.items() if value is not None}
+    flags = {key: getattr(arguments, key) for key in ("max_iterations", "per_inverter")}
+    options = source.config.tune | {key: x for key, x in flags.items() if x is not None}
+    # A flag outranks the config, whichever of its two names for the peak each one uses.
+    if arguments.peak_limit is not None:
+        options["peak_limit"] = arguments.peak_limit
+    elif "peak_current" in changes_of_flags(arguments.require):
+        options.pop("peak_limit", None)
     ending = "gains.json" if source.path is None else "tuned.csv"
     output = arguments.output or Path(f"{arguments.source.stem}.{ending}")
     as_gains = output.suffix.lower() == ".json"
@@ -80,9 +84,7 @@ def run(arguments: argparse.Namespace) -> bool:
             if faults:
                 display.bad_rows(len(faults), faults[:LISTED])
             display.say(f"Wrote {output}.")
-            display.draw(
-                *(functools.partial(_draw, o, options["peak_limit"]) for o in outcomes[:9])
-            )
+            display.draw(*(functools.partial(_draw, outcome) for outcome in outcomes[:9]))
         feasible = all(outcome.tuned.feasible for outcome in outcomes)
         display.finish(
             {"output": str(output), "device": ranks.device, "feasible": feasible} | results
@@ -98,6 +100,7 @@ def show(display: Display, outcome: tuning.Outcome) -> None:
     rows = [[column, *map(gain, pair)] for column, pair in outcome.changes().items()]
     rows += [[words, outcome.before[key], outcome.after[key]] for key, words in FIGURES.items()]
     count = len(outcome.case.index)
+    display.say(f"Verdict: {outcome.after['verdict']}.")
     display.table(
         [f"{outcome.case.label}: {count:,} scenario{'s' * (count > 1)}", "before", "after"], rows
     )
@@ -108,6 +111,7 @@ def as_json(outcome: tuning.Outcome) -> dict[str, Any]:
     tuned = outcome.tuned
     return {
         "kind": outcome.case.label,
+        "verdict": outcome.after["verdict"],
         "feasible": tuned.feasible,
         "message": tuned.message,
         "gains": {column: after for column, (_, after) in outcome.changes().items()},
@@ -117,5 +121,6 @@ def as_json(outcome: tuning.Outcome) -> dict[str, Any]:
     }
 
 
-def _draw(outcome: tuning.Outcome, peak_limit: float, ax: Any) -> None:
+def _draw(outcome: tuning.Outcome, ax: Any) -> None:
+    peak_limit = outcome.tuned.verdict.requirements.peak_current
     diffinv.plot.history(outcome.tuned, ax, peak_limit).set_title(outcome.case.label)

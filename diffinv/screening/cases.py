@@ -24,6 +24,7 @@ from diffinv.model.plant import Plant
 from diffinv.model.setpoints import Schedule, Step
 from diffinv.screening.cells import Array, Cells, Rows, Split
 from diffinv.screening.header import FORMS
+from diffinv.simulation.requirements import as_requirements
 from diffinv.simulation.settings import FIXED_REACH, MOST_STEPS
 from diffinv.values import Batch
 
@@ -38,7 +39,7 @@ class Case:
     inverter: Plant
     controller: Controller
     step: Step | Schedule
-    options: dict[str, Any]  # t_end, dt, rtol, grid and plant
+    options: dict[str, Any]  # t_end, dt, rtol, grid, plant and requirements
     label: str
 
     @property
@@ -62,6 +63,7 @@ class Builder:
     cells: Cells
     recording: Grid | None
     device: torch.device
+    requirements: dict[str, Any]  # where they are not the usual ones
     most_segments: float = 2**21  # pieces of the inputs, in all the rows simulated at once
 
     def each(self, work: Callable[[Case], _T], index: Array | None = None) -> Iterator[_T]:
@@ -112,7 +114,8 @@ class Builder:
                 return value
             return torch.tensor(np.broadcast_to(value, index.shape), device=self.device)
 
-        options |= {"grid": grid, "plant": plant}
+        asked = dataclasses.replace(as_requirements(None, controller), **self.requirements)
+        options |= {"grid": grid, "plant": plant, "requirements": asked}
         label = f"{' in '.join(names)}, {mode}"
         return Case(index, inverter.map(placed), controller, step, options, label)
 
@@ -223,6 +226,12 @@ def _setpoints(rows: Rows, mode: str) -> Step | Schedule:
     }
     if options["reproject"] and not options["project"]:
         rows.refuse_all("reproject", "needs a setpoint that is projected")
+    if rows.has(*fields.BAND):
+        if not options["project"]:
+            rows.refuse_all(fields.BAND[0], "needs a setpoint that is projected")
+        low, high = options["voltage_band_pu"] = tuple(map(rows.number, fields.BAND))
+        rows.refuse(low >= 3, fields.BAND[0], "is per unit of E, not in volts")
+        rows.refuse(low > high, fields.BAND[0], f"must not be above {fields.BAND[1]}")
     if rows.has(*(weights := [f"{name}_weight" for name in names])):
         options["weights"] = tuple(rows.number(column) for column in weights)
     setpoints, times = [setpoint("before"), setpoint("after")], [rows.number("step_at", 0.0)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 import os
 import sys
@@ -15,20 +16,23 @@ import torch
 import diffinv
 from diffinv.controllers.base import Controller
 from diffinv.files.config import Config, read_config
+from diffinv.files.config.fields import BAND
 from diffinv.files.storage import PathLike
 from diffinv.files.tables import sliced
 from diffinv.model.circuit import LIMIT_TOLERANCE, MODES
+from diffinv.projection.project import quietly
 from diffinv.screening.cases import Builder, Case
 from diffinv.screening.cells import Array
 from diffinv.screening.header import recognise
 from diffinv.screening.source import RESULTS, Source
+from diffinv.simulation.requirements import Requirements, as_requirements
 from diffinv.simulation.scores import Status
-from diffinv.values import as_count
+from diffinv.values import as_band, as_count
 
 logger = logging.getLogger("diffinv")
 Frame = TypeVar("Frame")
 CHUNK_SIZE = 2**15
-_METRICS = list(RESULTS)[list(RESULTS).index("peak_current") :]
+_METRICS = list(RESULTS)[list(RESULTS).index("peak_current") : list(RESULTS).index("verdict")]
 _CAUSES = {
     Status.OK: "ok",
     Status.DIVERGED: "diverged",
@@ -46,14 +50,15 @@ def evaluate(
     dt: float | None = None,
     rtol: float | None = None,
     project: bool | None = None,
+    voltage_band_pu: tuple[float, float] | None = None,
+    requirements: Requirements | None = None,
     chunk_size: int = CHUNK_SIZE,
     device: torch.device | str = "cpu",
 ) -> Frame:
     """Project and simulate each row of a data frame, as `diffinv evaluate` does for a file.
 
     A bad row gets a `status` that names it, counting from 1, and its column; the others are
-    computed. `t_end`, `dt`, `rtol` and `project` outrank the config, and a row's own cell outranks
-    them.
+    computed. The arguments outrank the config, and a row's own cell outranks them.
 
     Args:
         scenarios: A pandas or polars `DataFrame` with the columns of a scenario table.
@@ -63,6 +68,8 @@ def evaluate(
         dt: The step, in seconds; 1e-4 by default.
         rtol: Control the error of each step instead, as in `simulate`.
         project: False simulates the raw setpoints.
+        voltage_band_pu: (low, high) for the projection, as in `project`.
+        requirements: What the column `verdict` goes by. `safe` goes by the current alone.
         chunk_size: The rows simulated at once. The results do not depend on it.
         device: Where to simulate.
 
@@ -83,6 +90,11 @@ def evaluate(
         )
     settings = Config() if config is None else read_config(config)
     settings = settings.with_values(t_end=t_end, dt=dt, rtol=rtol, project_setpoint=project)
+    settings = settings.with_values(
+        **dict(zip(BAND, as_band(voltage_band_pu).values(), strict=False))
+    )
+    if requirements is not None:
+        settings = settings.requiring(dataclasses.asdict(as_requirements(requirements)))
     table = sliced("The frame", len(frame), lambda start, stop: frame[start:stop])
     source = Source.of_table(table, settings, controller)
     spans = table.spans(as_count("chunk_size", chunk_size))
@@ -134,20 +146,31 @@ def renamed(headers: Iterable[Any]) -> dict[str, str]:
 def results_of(builder: Builder) -> pl.DataFrame:
     size = len(builder.cells.chunk.frame)
     values = {name: np.full(size, np.nan) for name in RESULTS}
-    for index, scores in builder.each(_score):
+    labels: dict[str, int] = {}  # a code for each verdict, since text is slow to scatter
+    for index, scores, verdict in builder.each(_score):
+        words, codes = verdict.coded()
+        values["verdict"][index] = np.array([labels.setdefault(x, len(labels)) for x in words])[
+            codes
+        ]
         for name, score in scores.items():
             values[name][index] = score
     columns = {name: pl.Series(column, nan_to_null=True) for name, column in values.items()}
-    causes = {float(status): cause for status, cause in _CAUSES.items()}
-    status = columns["status"].replace_strict(causes, default=None, return_dtype=pl.String)
+    status = _decoded(columns["status"], {float(code): cause for code, cause in _CAUSES.items()})
+    columns["verdict"] = _decoded(columns["verdict"], {float(i): x for x, i in labels.items()})
     if faults := dict(sorted(builder.cells.faults.items())):
         status = status.cast(pl.String).scatter(list(faults), list(faults.values()))
     return pl.DataFrame(columns | {"status": status}).cast(RESULTS)  # type: ignore[arg-type]
 
 
-def _score(case: Case) -> tuple[Array, dict[str, Array]]:
+def _decoded(codes: pl.Series, words: dict[float, str]) -> pl.Series:
+    return codes.replace_strict(words, default=None, return_dtype=pl.String)
+
+
+def _score(case: Case) -> tuple[Array, dict[str, Array], diffinv.Verdict]:
     step, run = case.step, case.simulate()
-    best = diffinv.project(case.inverter, case.target, step.mode, step.weights, step.method)
+    best = quietly(
+        case.inverter, case.target, step.mode, step.weights, step.method, step.voltage_band_pu
+    )
     scores = {
         "status": run.status,
         "feasible": best.feasible,
@@ -158,4 +181,4 @@ def _score(case: Case) -> tuple[Array, dict[str, Array]]:
     arrays = {name: score.cpu().numpy() for name, score in scores.items()}
     for output, value in zip(MODES[step.mode], best.setpoint.cpu().numpy().T, strict=True):
         arrays[f"{output[0]}_setpoint"] = np.sqrt(value.clip(0)) if output == "v2" else value
-    return case.index, arrays
+    return case.index, arrays, run.verdict

@@ -81,14 +81,19 @@ def page(summary: Summary, source: Source, record: dict[str, Any]) -> str:
         "failed in simulation": f"{counts['failed']:,}",
         "bad rows, not simulated": f"{counts['bad']:,}",
     }
+    changed = [f"{key} = {value}" for key, value in source.config.requirements.items()]
+    asked = "The requirements are the usual ones" + f", but for {', '.join(changed)}" * bool(
+        changed
+    )
     parts = [
+        html.verdict(summary.all_passed and summary.all_ok, summary.verdict, [f"{asked}."]),
         html.tiles(tiles),
         f'<p class="note">A row is unsafe if its current ever passes {LIMIT_TOLERANCE} i_max, '
         "or if its simulation fails. Currents and headroom are per unit, setpoints are in W, var "
         "and V, and times are in seconds.</p>",
     ]
     if len(summary.worst):
-        kept = (summary.place, "name", *RESULTS)
+        kept = (summary.place, "name", "verdict", *RESULTS)
         worst = [
             {k.replace("_", " "): row[k] for k in kept if k in row}
             for row in summary.listed(summary.worst)

@@ -42,6 +42,7 @@ RESULTS = pl.Schema(
         "tracking_error": pl.Float64,
         "pole_slips": pl.Int64,
         "voltage_limited": pl.Boolean,
+        "verdict": pl.String,
     }
 )
 
@@ -143,7 +144,7 @@ class Source:
 
     def builder(self, chunk: Chunk, device: torch.device | str = "cpu") -> Builder:
         cells = Cells(self.table, chunk, self.columns, self.defaults)
-        return Builder(cells, self.recording, torch.device(device))
+        return Builder(cells, self.recording, torch.device(device), self.config.requirements)
 
     def numeric_text(self) -> list[str]:
         """The headers of the known columns that hold numbers as text."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from diffinv.screening.source import RESULTS
+from diffinv.simulation.verdict import FAILED, in_words, tallied
 
 PLACE = "\x1fplace"  # a column that no table has
 LISTED = 10
@@ -20,21 +22,24 @@ class Summary:
 
     def __init__(self, length: int, place: str) -> None:
         self.place, self._stride = place, length // _SAMPLED + 1
-        self.counts = dict.fromkeys(("rows", "bad", "failed", "infeasible", "unsafe"), 0)
+        self.counts = dict.fromkeys(("rows", "passed", "bad", "failed", "infeasible", "unsafe"), 0)
+        self.labels = Counter[str]()
         self.peaks = np.zeros(len(PEAK_EDGES) - 1, int)
-        self.worst = self.bad = self.sample = pl.DataFrame()
+        self.worst = self.highest = self.bad = self.sample = pl.DataFrame()
 
     def add(self, rows: pl.DataFrame) -> None:
         """`rows` has the user's columns, the results and `PLACE`."""
         ran = rows.filter(pl.col("safe").is_not_null())
         for name, count in {
             "rows": len(rows),
+            "passed": (~ran["verdict"].str.starts_with(FAILED)).sum(),
             "bad": len(rows) - len(ran),
             "failed": (ran["status"] != "ok").sum(),
             "infeasible": (~ran["feasible"]).sum(),
             "unsafe": (~ran["safe"]).sum(),
         }.items():
             self.counts[name] += int(count)
+        self.labels.update(dict(ran["verdict"].value_counts().iter_rows()))
         peaks = ran["peak_current"].drop_nulls().to_numpy()
         bins = (np.searchsorted(PEAK_EDGES, peaks) - 1).clip(0)
         self.peaks += np.bincount(bins, minlength=len(self.peaks))
@@ -44,17 +49,28 @@ class Summary:
             new = pl.read_ipc(new.write_ipc(None, compat_level=pl.CompatLevel.oldest()).getvalue())
             return pl.concat([old, new]) if old.width else new
 
-        def worst(frame: pl.DataFrame) -> pl.DataFrame:
+        def top(frame: pl.DataFrame, failed_first: bool) -> pl.DataFrame:
             order = frame["peak_current"].fill_null(np.inf).to_numpy()
-            return frame[np.argsort(-order, kind="stable")[:LISTED]]
+            passed = ~frame["verdict"].str.starts_with(FAILED).to_numpy()
+            return frame[np.lexsort((-order, passed & failed_first))[:LISTED]]
 
-        self.worst = worst(kept(self.worst, worst(ran)))
+        self.worst = top(kept(self.worst, top(ran, True)), True)
+        self.highest = top(kept(self.highest, top(ran, False)), False)
         if len(self.bad) < LISTED:
             bad = rows.filter(pl.col("safe").is_null()).head(LISTED)
             self.bad = kept(self.bad, bad).head(LISTED)
         # A multiplicative hash, since every so-manyth row would alias with a sweep.
         chosen = ran[PLACE].to_numpy() * 0.6180339887498949 % 1 < 1 / self._stride
         self.sample = kept(self.sample, ran.select("headroom", "peak_current").filter(chosen))
+
+    @property
+    def all_passed(self) -> bool:
+        return self.counts["passed"] == self.counts["rows"] - self.counts["bad"]
+
+    @property
+    def verdict(self) -> str:
+        ran = self.counts["rows"] - self.counts["bad"]
+        return in_words(ran, ran - self.counts["passed"], *tallied(sorted(self.labels.items())))
 
     @property
     def share_unsafe(self) -> float:
@@ -79,9 +95,15 @@ class Summary:
         ]
 
     def as_json(self) -> dict[str, Any]:
-        return self.counts | {
+        broken, undecided = tallied(sorted(self.labels.items()))
+        return {
+            "verdict": self.verdict,
+            "broken": broken,
+            "undecided": undecided,
+            **self.counts,
             "share_unsafe": self.share_unsafe,
-            "worst_rows": self.listed(self.worst),
+            "failed_rows": [r for r in self.listed(self.worst) if r["verdict"].startswith(FAILED)],
+            "worst_rows": self.listed(self.highest),
             "bad_rows": [row["status"] for row in self.listed(self.bad)],
         }
 

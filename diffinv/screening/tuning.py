@@ -6,6 +6,7 @@ import dataclasses
 import json
 import logging
 import math
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from diffinv.screening.cases import Builder, Case
 from diffinv.screening.cells import Cells, Parsed, field_of
 from diffinv.screening.ranks import Ranks
 from diffinv.screening.source import Source
+from diffinv.simulation.verdict import FAILED, in_words, tallied
 from diffinv.tuning.unknowns import Unknowns
 
 logger = logging.getLogger("diffinv")
@@ -34,8 +36,8 @@ class Outcome(NamedTuple):
     case: Case
     start: Controller
     tuned: diffinv.Tuned
-    before: dict[str, float]
-    after: dict[str, float]
+    before: dict[str, Any]
+    after: dict[str, Any]
 
     def changes(self) -> dict[str, tuple[Any, Any]]:
         """The gains, before and after, that tuning or sharing has changed."""
@@ -167,7 +169,9 @@ def tune_group(
         found = {
             p: torch.tensor(np.concatenate(ranks.gather(x.tolist()))) for p, x in found.items()
         }
-    before, after = (figures(r, options["peak_limit"], ranks) for r in (own.simulate(), tuned.run))
+    judged = own.options | {"requirements": tuned.verdict.requirements}
+    untuned = dataclasses.replace(own, options=judged).simulate()
+    before, after = figures(untuned, ranks), figures(tuned.run, ranks)
     tuned = dataclasses.replace(tuned, controller=_with_gains(start, found))
     return Outcome(case, start, tuned, before, after)
 
@@ -197,11 +201,16 @@ def _joined(tuned: diffinv.Tuned, ranks: Ranks) -> diffinv.Tuned:
     return dataclasses.replace(tuned, history=history, feasible=all(feasible), message=message)
 
 
-def figures(run: diffinv.Trajectory, limit: float, ranks: Ranks) -> dict[str, float]:
+def figures(run: diffinv.Trajectory, ranks: Ranks) -> dict[str, Any]:
     metrics = torch.stack([run.peak_current, run.final_current, run.tracking_error]).reshape(3, -1)
     peak, final, error = np.concatenate(ranks.gather(metrics.tolist()), axis=1)
+    labels = sum(ranks.gather(Counter(run.verdict.labels().flat)), Counter[str]())
+    failed = sum(count for label, count in labels.items() if label.startswith(FAILED))
+    limit = run.verdict.requirements.peak_current or math.inf
     return {
+        "verdict": in_words(len(peak), failed, *tallied(sorted(labels.items()))),
         "scenarios": len(peak),
+        "failed": failed,
         "over_limit": int((peak > limit + 1e-12).sum()),
         "worst_peak_current": peak.max(),
         "worst_final_current": final.max(),

@@ -46,6 +46,8 @@ def measure(run: Trajectory, brief: Brief) -> Measures:
         sums |= dict.fromkeys(gauges.SAG, torch.zeros_like(more.E))
     elif gauges.SAG[0] not in sums:
         sums |= _sag_from_samples(run, grid)
+    if gauges.OVERLOAD not in sums and brief.requirements.overload_time is not None:
+        sums[gauges.OVERLOAD] = _overload_from_samples(run, brief.requirements)
     rated = run.i_max if brief.rating is None else shaped(brief.rating) / (PHASES * more.E)
     changed = gauges.last_change(grid["start"], more.t_end)
     last = _in_force(grid, changed[None])
@@ -71,6 +73,15 @@ def _in_force(tables: Mapping[str, Tensor], t: Tensor, right: bool = True) -> di
     starts, times = (x.expand(-1, width).t().contiguous() for x in (tables["start"], t))
     rows = (torch.searchsorted(starts, times, right=right) - 1).clamp(min=0).t()
     return {name: x.expand(-1, width).gather(0, rows) for name, x in tables.items()}
+
+
+def _overload_from_samples(run: Trajectory, asked: Requirements) -> Tensor:
+    """For a run that was given no requirements. It takes ten samples in the time allowed."""
+    t, peak = run.t, run.peak_current.detach()
+    if t[1] - t[0] > (asked.overload_time or 0) / 9.99:
+        return torch.where(peak > asked.overload_current, torch.nan, torch.zeros_like(peak))
+    load = run.current.detach().norm(dim=-1) / run.i_max.detach()[..., None]
+    return ((load > asked.overload_current) * t.diff(prepend=t[:1])).sum(-1)
 
 
 def _sag_from_samples(run: Trajectory, grid: Mapping[str, Tensor]) -> dict[str, Tensor]:

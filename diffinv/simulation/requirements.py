@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from diffinv.controllers.base import Controller
+from diffinv.controllers.firmware import is_firmware
 from diffinv.model.circuit import LIMIT_TOLERANCE
 from diffinv.projection.band import SOUND_VOLTAGE
 from diffinv.values import as_number, check_below
@@ -21,6 +23,8 @@ SUPPORT_DELAY = 0.04  # seconds into a sag before its reactive current counts
 @dataclass(frozen=True)
 class Requirements:
     """What a scenario must do to pass. Each is one number for the batch; None drops it.
+
+    Wherever none are given, they are `Requirements()`, or under `Firmware`, `for_firmware()`.
 
     Attributes:
         peak_current: The largest |I|/i_max.
@@ -116,10 +120,13 @@ _NUMBERS: tuple[tuple[str, str, Any, bool], ...] = (
     ("reactive_support", "per unit of current for each of voltage", "zero or positive", True),
     ("reactive_ceiling", "per unit of the rated current", "positive", False),
 )
-DEFAULT = Requirements()
+DEFAULT, _FOR_FIRMWARE = Requirements(), Requirements.for_firmware()
 
 
-def as_requirements(value: Any) -> Requirements:
+def as_requirements(value: Any, controller: Controller | None = None) -> Requirements:
+    """Those given, or else the usual ones for that controller."""
     if not isinstance(value, Requirements | None):
         raise ValueError(f"requirements must be a diffinv.Requirements; got {value!r:.60}.")
+    if value is None and isinstance(controller, Controller) and is_firmware(controller):
+        return _FOR_FIRMWARE
     return value or DEFAULT

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from diffinv.simulation.requirements import SUPPORT_FROM, Requirements
 from diffinv.simulation.scores import SETTLING_BAND
 
 RAN = "simulation"  # broken by a scenario that did not run to its end
+FAILED = "failed: "  # how the label of a scenario that broke a requirement starts
 ROUND_OFF = 1e-12  # by which a value that rests on its limit may seem to pass it
 _USUAL_SOURCE = 0.1001  # per unit, either way from nominal
 _IDLE = 0.01  # per unit: a reactive current this small counts as none
@@ -32,7 +34,7 @@ class Measures(NamedTuple):
         peak_current: Per unit of i_max.
         pole_slips: As in `Trajectory`.
         tracking_error: As in `Trajectory`.
-        overload_time: Seconds above the requirements' `overload_current`.
+        overload_time: Seconds above the requirements' `overload_current`; NaN if not measured.
         final_voltage: The inverter's |V|/E at the end.
         final_source: The source's then, per unit.
         recovery_time: Seconds from the last change of setpoint or grid until the outputs stay
@@ -88,6 +90,11 @@ class Verdict:
 
     def labels(self) -> np.ndarray[Any, Any]:
         """For each scenario, a string such as "passed" or "failed: synchronism, recovery"."""
+        words, index = self.coded()
+        return np.array(words, dtype=object)[index].reshape(self.passed.shape)
+
+    def coded(self) -> tuple[list[str], np.ndarray[Any, Any]]:
+        """The distinct labels, and which of them each scenario has, flat."""
         flags = [*self.broken.values(), *self.undecided.values()]
         codes = sum(flag.cpu().numpy().astype(np.int64) << bit for bit, flag in enumerate(flags))
         distinct, index = np.unique(codes, return_inverse=True)
@@ -97,11 +104,10 @@ class Verdict:
             code >>= len(self.broken)
             open_ = [name for bit, name in enumerate(self.undecided) if code >> bit & 1]
             if broken:
-                return f"failed: {', '.join(broken)}"
+                return FAILED + ", ".join(broken)
             return f"passed ({', '.join(open_)} undecided)" if open_ else "passed"
 
-        words = np.array([label(int(code)) for code in distinct], dtype=object)
-        return words[index.reshape(-1)].reshape(self.passed.shape)
+        return [label(int(code)) for code in distinct], index.reshape(-1)
 
     def __str__(self) -> str:
         if not self.passed.dim():
@@ -116,10 +122,23 @@ class Verdict:
         return f"Verdict({self})"
 
 
-def in_words(total: int, failed: int, broken: dict[str, int], undecided: dict[str, int]) -> str:
+def tallied(labels: Iterable[tuple[str, int]]) -> tuple[Counter[str], Counter[str]]:
+    """How often each requirement is broken, and undecided, from how often each label came."""
+    broken, undecided = Counter[str](), Counter[str]()
+    for label, count in labels:
+        if label.startswith(FAILED):
+            broken.update(dict.fromkeys(label.removeprefix(FAILED).split(", "), count))
+        elif names := label.partition("(")[2].removesuffix(" undecided)"):
+            undecided.update(dict.fromkeys(names.split(", "), count))
+    return broken, undecided
+
+
+def in_words(
+    total: int, failed: int, broken: Mapping[str, int], undecided: Mapping[str, int]
+) -> str:
     """The verdict on a batch, from how many scenarios broke each requirement or left it open."""
 
-    def listed(counts: dict[str, int]) -> str:
+    def listed(counts: Mapping[str, int]) -> str:
         return ", ".join(f"{name} ({count:,})" for name, count in counts.items() if count)
 
     words = f"{total:,} of {total:,} passed"
@@ -151,7 +170,8 @@ def _margins(asked: Requirements, got: Measures) -> Iterator[tuple[str, Tensor, 
     if asked.peak_current is not None:
         yield "peak current", 1 - got.peak_current / asked.peak_current, False
     if asked.overload_time is not None and got.overload_time is not None:
-        yield "overload time", _compressed(1 - got.overload_time / asked.overload_time), False
+        room = _compressed(1 - got.overload_time.nan_to_num(0) / asked.overload_time)
+        yield "overload time", room, got.overload_time.isnan()
     if asked.synchronism:
         held = 1.0 if got.swing is None else (1 - got.swing / math.pi).relu()
         # A count has no gradient, but a loop that slips less tracks better.

@@ -66,7 +66,7 @@ def tune(
         peak_limit: The largest |I|/i_max allowed, in place of the requirements'; None for any.
         bounds: (low, high) for each gain to tune, both positive. By default a network's weights
             are tuned or, without one, the control gains within a factor of ten.
-        requirements: Each is a constraint on every scenario. The default is `Requirements()`.
+        requirements: Each is a constraint on every scenario. By default, the usual ones.
         loss: Maps a `Trajectory` to a value for each scenario. The default is `tracking_error`.
         risk: How losses combine: "mean", "worst", "cvar" (the mean of the worst tenth), or a
             number, for the mean of that worst share.
@@ -85,7 +85,7 @@ def tune(
     check_controller(controller)
     cases = Scenarios(inverter, step, options.pop("grid", None), options.pop("plant", None))
     version = 1 if resume is not None and resume.get("version") == 1 else STATE_VERSION
-    required, searched = _limits(requirements, peak_limit, version)
+    required, searched = _limits(requirements, peak_limit, version, controller)
     objective = Objective.checked(
         searched, stability_margin, loss, risk, options | {"t_end": t_end}
     )
@@ -128,12 +128,14 @@ def tune(
         return conclusion(objective, required, tuned, cases, log.history, ending, distributed)
 
 
-def _limits(given: Any, peak_limit: Any, version: int) -> tuple[Requirements, Requirements]:
+def _limits(
+    given: Any, peak_limit: Any, version: int, controller: Controller
+) -> tuple[Requirements, Requirements]:
     """Those that the result is judged by, and those that the search holds.
 
     A search from a state of version 1 carries on as it began, with the peak alone.
     """
-    required = as_requirements(given)
+    required = as_requirements(given, controller)
     if peak_limit is ... and version == 1 and given is None:
         peak_limit = _PEAK_LIMIT_1
     if peak_limit is not ...:

@@ -164,7 +164,7 @@ def test_a_config_reaches_schedules_events_and_a_wrong_model(run):
 
 
 def test_tune_finds_the_known_optimum_and_simulate_reads_it(run):
-    (group,) = run("tune simulate.toml --json --plot h.png")["groups"]
+    (group,) = run("tune simulate.toml --peak-limit 1.01 --json --plot h.png")["groups"]
     assert (group["gains"]["m_p"], group["gains"]["m_v2"]) == pytest.approx(
         (1.572e-3, 50), rel=0.02
     )

@@ -11,7 +11,6 @@ from diffinv.analysis.acceptance.bench import Bench
 from diffinv.analysis.acceptance.one_inverter import frequency_ramps, phase_jumps, weakening_grid
 from diffinv.analysis.acceptance.result import Acceptance, AcceptanceTest
 from diffinv.controllers.base import Controller, check_controller
-from diffinv.controllers.firmware import is_firmware
 from diffinv.model.plant import Plant, plant_values
 from diffinv.simulation.requirements import Requirements, as_requirements
 from diffinv.values import Batch, as_number, check_below, choose
@@ -47,8 +46,7 @@ def acceptance_tests(
         max_power_pu: The plant's full active power, per unit of its rating: a dispatch of 100%.
         frequency_droop: The droop that P must follow, in percent on the rating. The default is
             the one measured at 0.05 Hz from nominal.
-        requirements: Those on the current and synchronism apply to every test. The default is
-            `Requirements()`, or under `Firmware` it is `Requirements.for_firmware()`.
+        requirements: Those on the current and synchronism apply to every test.
         **options: For `simulate`: `dt`, `rtol`, `engine`, `solver` and `max_steps`.
     """
     check_controller(controller)
@@ -65,12 +63,10 @@ def acceptance_tests(
     check_below("max_power_pu", full, 2, "It is per unit of the rating, not in watts or percent.")
     if frequency_droop is not None:
         frequency_droop = as_number("frequency_droop", frequency_droop, "percent")
-    if requirements is None and is_firmware(controller):
-        requirements = Requirements.for_firmware()
     mode = next((mode for mode in controller.modes if "P" in mode), None)
     if mode is None:
         raise ValueError(f"The tests dispatch P, which {type(controller).__name__} does not track.")
     local = inverter.as_tensors(batch).local()
-    asked = as_requirements(requirements)
+    asked = as_requirements(requirements, controller)
     bench = Bench(local, controller, mode, full, frequency_droop, asked, options)
     return Acceptance({name: TESTS[name](bench) for name in chosen})

@@ -15,7 +15,7 @@ import numpy as np
 from diffinv.analysis.ride_through import ENVELOPES
 from diffinv.controllers.base import Controller
 from diffinv.files import registry
-from diffinv.files.config import fields, ranges
+from diffinv.files.config import fields, ranges, requirements
 from diffinv.files.config.fields import Field
 from diffinv.files.config.ranges import Range
 from diffinv.files.encoding import read_text
@@ -30,7 +30,7 @@ VERSION = 1
 LARGEST_CONFIG = 10**7  # bytes
 CONTROLLER_SECTIONS = ("controller", *registry.WRAPPERS)
 _SECTIONS = ("inverter", "plant", *CONTROLLER_SECTIONS, "step", "grid", "simulation")
-_TOP = ("version", "seed", "samples", *_SECTIONS, "tune", "ride_through")
+_TOP = ("version", "seed", "samples", *_SECTIONS, "requirements", "tune", "ride_through")
 _RECORDING = (
     "start",
     "stop",
@@ -53,6 +53,7 @@ class Config:
     recording: dict[str, Any] = field(default_factory=dict)  # the arguments of read_recording
     tune: dict[str, Any] = field(default_factory=dict)
     ride_through: dict[str, Any] = field(default_factory=dict)
+    requirements: dict[str, Any] = field(default_factory=dict)  # where they are not the usual
 
     def __post_init__(self) -> None:
         if (total := ranges.count(self.ranges, self.samples)) > ranges.MOST_SCENARIOS:
@@ -80,6 +81,9 @@ class Config:
         }
         return dataclasses.replace(self, values=self.values | given)
 
+    def requiring(self, changes: dict[str, Any]) -> Config:
+        return dataclasses.replace(self, requirements=self.requirements | changes)
+
     def with_controller(self, controller: Controller) -> Config:
         values = {c: v for c, v in self.values.items() if not describes_controller(c)}
         # A sweep of the old gains still multiplies the scenarios that the new ones were made for.
@@ -98,6 +102,7 @@ class Config:
             c: {v.kind: v.values} if isinstance(v, Range) else v for c, v in self.values.items()
         }
         record = {"values": values, "seed": self.seed, "samples": self.samples}
+        record["requirements"] = self.requirements
         if self.recording:
             digests = [digest_of(path) for path in self.files[1:]]
             options = {key: str(value) for key, value in self.recording.items() if key != "path"}
@@ -156,7 +161,7 @@ def _check_keys(place: str, table: Any, known: Iterable[str]) -> dict[str, Any]:
     for key in table:
         if key not in known:
             homes = [f.section for f in fields.fields().values() if f.key == key]
-            homes += ["tune"] * (key in _TUNE)
+            homes += ["tune"] * (key in _TUNE) + ["requirements"] * (key in requirements.KEYS)
             moved = f" It belongs in [{homes[0]}]." if homes and homes[0] != place else ""
             moved = " It belongs above the first section." if key in _TOP[:3] else moved
             hint = moved or suggestion(key, known) or f" The keys are {', '.join(known)}."
@@ -174,6 +179,7 @@ def _parsed(path: Path, document: dict[str, Any]) -> Config:
                 column = fields.numbered(known[key].column, number)
                 values[column] = _value(f"{place}.{key}", known[key], value)
 
+    _part_band(document.get("step"))
     for name in _SECTIONS:
         if name in document and name != "grid":
             take(name, document[name], fields.section(name), 1, *["then"] * (name == "step"))
@@ -204,7 +210,21 @@ def _parsed(path: Path, document: dict[str, Any]) -> Config:
         recording,
         _tune(_check_keys("tune", document.get("tune", {}), _TUNE)),
         _ride_through(document.get("ride_through", {})),
+        requirements.changes_of(
+            _check_keys("requirements", document.get("requirements", {}), requirements.KEYS)
+        ),
     )
+
+
+def _part_band(step: Any) -> None:
+    """A column holds one number, so the pair voltage_band_pu stands for two keys."""
+    if isinstance(step, dict) and (band := step.pop("voltage_band_pu", None)) is not None:
+        if not isinstance(band, list) or len(band) != 2 or step.keys() & fields.BAND:
+            raise ValueError(
+                f"step.voltage_band_pu must be [low, high], in place of {' and '.join(fields.BAND)}"
+                f"; got {band!r:.60}."
+            )
+        step.update(zip(fields.BAND, band, strict=True))
 
 
 def _listed(tables: Any) -> list[Any]:

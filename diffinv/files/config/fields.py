@@ -48,6 +48,7 @@ PERCENTAGES: dict[str, tuple[str, Rule]] = {
     "frequency_droop": ("percent", "positive"),
     "voltage_droop": ("percent", "zero or positive"),
 }
+BAND = ("voltage_low_pu", "voltage_high_pu")
 _TIME: tuple[str, Rule] = ("seconds", "zero or positive")
 # The arguments of each of Grid's class methods.
 EVENTS: dict[str, dict[str, tuple[str, Rule]]] = {
@@ -96,6 +97,8 @@ def _all() -> Iterator[Field]:
     yield Field("project_setpoint", "step", "project", options=NO_YES)
     yield Field("projection_method", "step", "method", options=METHODS)
     yield Field("reproject", "step", "reproject", options=NO_YES)
+    for key in BAND:
+        yield Field(key, "step", key, "per unit of E", "zero or positive")
 
     for name, arguments in EVENTS.items():
         for key, about in arguments.items():
