@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -10,14 +11,15 @@ from torch import Tensor
 
 from diffinv.controllers.base import Controller
 from diffinv.controllers.signals import Signals
-from diffinv.model.circuit import base
+from diffinv.model.circuit import PHASES, base
 from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant, plant_values
-from diffinv.values import Value, alike, as_value, choose
+from diffinv.values import Batch, Value, alike, anywhere, as_value, choose, first_offender
 
 BASES = ("limit", "rating")
 _M_P = 2.6e-3
 _OMEGA_C = 2 * math.pi * 60
+_LOWER_CUTOFFS = (200.0, 100.0, 60.0, 30.0, 20.0, 10.0)
 
 
 class _Droop(Controller):
@@ -88,14 +90,18 @@ class PQDroop(_Droop):
         """Gains at which the base power moves frequency and voltage by those percentages.
 
         The `base` is the inverter's "rating", as in grid codes, or the power 3·E·i_max at its
-        current "limit". They differ where `current_limit_pu` is not 1.
+        current "limit". They differ where `current_limit_pu` is not 1. Unless `omega_c` is given,
+        it is lowered where the usual one would make the loop unstable.
         """
         m_p = _frequency_gain(inverter, frequency_droop, base)
         percent = as_value("voltage_droop", voltage_droop, "percent", "zero or positive")
         share, E, power = alike(
             voltage_droop=percent, E=inverter.E, base=base_power(inverter, base)
         )
-        return cls(m_p, share / 100 * E / power, **others)
+        m_q = share / 100 * E / power
+        if "omega_c" not in others:
+            others["omega_c"] = stable_cutoff(inverter, m_p, m_q)
+        return cls(m_p, m_q, **others)
 
     def start(self, signals: Signals) -> PQDroopState:
         return PQDroopState(signals.voltage.angle(), signals.reference.p, signals.reference.q)
@@ -140,8 +146,14 @@ class PV2Droop(_Droop):
     def from_percent(
         cls, inverter: Plant, frequency_droop: Value = 1.0, *, base: str = "limit", **others: Any
     ) -> PV2Droop:
-        """The gain at which the base power moves the frequency by that percentage."""
-        return cls(_frequency_gain(inverter, frequency_droop, base), **others)
+        """The gain at which the base power moves the frequency by that percentage.
+
+        `base` and `omega_c` are as in `PQDroop.from_percent`.
+        """
+        m_p = _frequency_gain(inverter, frequency_droop, base)
+        if "omega_c" not in others:
+            others["omega_c"] = stable_cutoff(inverter, m_p)
+        return cls(m_p, **others)
 
     def start(self, signals: Signals) -> PV2DroopState:
         return PV2DroopState(signals.voltage.angle(), signals.reference.p, signals.reference.v2)
@@ -165,6 +177,42 @@ def base_power(inverter: Plant, name: str) -> Any:
     if choose("base", name, BASES) == "rating":
         return inverter.rated_power
     return base("p", *alike(E=inverter.E, i_max=inverter.i_max))
+
+
+def stable_cutoff(inverter: Plant, m_p: Value, m_q: Value = 0.0) -> Value:
+    """The usual ω_c where droop is stable with it on any grid, and elsewhere a lower one.
+
+    A DC offset in the phases makes the powers ripple at ω, and droop answers that as a negative
+    resistance. A lowered ω_c keeps this within half of the filter's own.
+    """
+    values = plant_values(inverter) | {"m_p": m_p, "m_q": m_q}
+    batch = Batch.of(values)
+    plant = inverter.as_tensors(batch)
+    E, omega, (R, X) = plant.E, plant.omega, plant.local().branch().impedance
+    by_p, by_q = PHASES / 2 * E * E * batch.tensor(m_p) / omega, PHASES / 2 * E * batch.tensor(m_q)
+
+    def negative(omega_c: Tensor | float) -> Tensor:
+        u, lagged = omega_c / omega, omega_c / omega + 2 * R / X
+        return (by_p * lagged * lagged + by_q * u) / (1 + u * lagged)
+
+    lowering = negative(_OMEGA_C) > 0.9 * R
+    if not anywhere(lowering):
+        return _OMEGA_C
+    omega_c = batch.tensor(_OMEGA_C)
+    for lower in _LOWER_CUTOFFS:
+        omega_c = torch.where(lowering, lower, omega_c)
+        lowering = lowering & (negative(lower) > R / 2)
+    whole = plant.branch().impedance.d
+    if anywhere(undamped := negative(omega_c) > whole):
+        got, place = first_offender(whole, undamped)
+        warnings.warn(
+            f"No omega_c keeps this droop stable on a resistance of {got:.3g} ohms{place}. Check "
+            "r_pu and x_pu, or lower the droops; small_signal gives the margin.",
+            stacklevel=3,
+        )
+    if any(isinstance(value, Tensor) for value in values.values()):
+        return omega_c
+    return omega_c.numpy()[()]
 
 
 def _frequency_gain(inverter: Plant, percent: Value, base: str) -> Any:

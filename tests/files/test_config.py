@@ -119,7 +119,8 @@ def test_sweeps_give_every_combination(read):
 def test_gains_make_an_exact_round_trip(tmp_path, name):
     arguments = registry.arguments(name)
     values = {
-        k: torch.rand(2, 3).double() + 0.1 if a.is_gain else 0.02 for k, a in arguments.items()
+        k: torch.rand(2, 3).double() + 0.1 if a.is_gain else (0.02, *a.options)[-1]
+        for k, a in arguments.items()
     }
     inner = registry.class_of(name)(**values)
     controller = di.SafetyFilter(di.VirtualImpedance(inner, k=1 / 3), v_max=np.array([130.0]))
