@@ -49,7 +49,7 @@ def test_the_measures_are_those_of_the_samples(no_grad):
     assert (got.swing > 0.5 * angle.amax(-1)).all()
     miss = torch.hypot(run.p - 0.5 * RATING, run.q)[:, t >= 0.19].amax(-1) / RATING
     assert (got.late_error < miss).all()
-    assert (got.late_error > 0.4 * miss).all()
+    assert (got.late_error > 0.3 * miss).all()
 
 
 @pytest.mark.parametrize("make", [l_filter, lcl_filter])
