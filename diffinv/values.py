@@ -6,12 +6,15 @@ import difflib
 import functools
 import math
 import numbers
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 import torch
+
+from diffinv.repeats.marks import effect, guard
 
 Value: TypeAlias = "float | np.ndarray[Any, Any] | torch.Tensor"
 Pair: TypeAlias = "Sequence[Any] | np.ndarray[Any, Any] | torch.Tensor"
@@ -46,6 +49,14 @@ def readable(tensor: torch.Tensor) -> torch.Tensor | None:
 def under_vmap() -> bool:
     stack = _functorch.get_interpreter_stack() or []
     return any(level.key() == _functorch.TransformType.Vmap for level in stack)
+
+
+def users_level() -> int:
+    """The `stacklevel` at which a warning points to the line that called this library."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("diffinv."):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def outside_compiled_graphs(function: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -92,6 +103,7 @@ def _convert(name: str, value: Any, unit: str) -> Value:
     )
 
 
+@effect
 def check(name: str, value: Value, unit: str, rule: Rule = "finite") -> None:
     allowed = _RULES[rule]
     if isinstance(value, torch.Tensor):
@@ -122,6 +134,7 @@ def first_offender(values: Any, bad: Any) -> tuple[float, str]:
     return float(np.broadcast_to(values, bad.shape)[index]), place
 
 
+@guard
 def anywhere(condition: torch.Tensor) -> bool:
     """Whether the condition holds for some element; False if its values are unknown."""
     data = readable(condition)
@@ -277,6 +290,7 @@ def alike(**values: Value) -> list[Any]:
 
 
 @outside_compiled_graphs
+@effect
 def check_below(name: str, value: Any, ceiling: float, remedy: str) -> None:
     data = readable(value) if isinstance(value, torch.Tensor) else np.asarray(value)
     if data is not None and (data >= ceiling).any():

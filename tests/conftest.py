@@ -6,6 +6,7 @@ import torch
 from hypothesis import settings
 
 import diffinv as di
+from diffinv.simulation import repeated
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -16,8 +17,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 
 @pytest.fixture(autouse=True)
-def _seeded():
+def _afresh():
     torch.manual_seed(0)
+    repeated.seen.clear()
 
 
 @pytest.fixture

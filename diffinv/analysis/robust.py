@@ -119,7 +119,7 @@ def robust_setpoint(
     binds = safe & (nominal_worst > limit)
     derating = _with_implicit_gradient(worst, derating, binds)
     best = projected(derating)
-    warn_of(best.on_fold, best.off_voltage, voltage_band_pu is not None, stacklevel=3)
+    warn_of(best.on_fold, best.off_voltage, voltage_band_pu is not None)
     return RobustSetpoint(
         best.setpoint,
         nominal.setpoint,

@@ -71,7 +71,7 @@ def small_signal(
     )
     settings = Settings.checked(1e-6, 1e-6, None, None, None, 1)
     problem = set_up(inverter, controller, resting, None, plant, settings)
-    problem.warn(step, stacklevel=3)
+    problem.warn(step)
     part, chosen = sound_part(problem)
     rest = Rest(part)
     x, found = rest.solve()

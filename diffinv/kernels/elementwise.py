@@ -18,6 +18,7 @@ from diffinv.kernels.graph import Function
 from diffinv.kernels.program import Program
 from diffinv.kernels.trace import trace
 from diffinv.recompute import gradients_by_rerunning
+from diffinv.repeats.marks import one_step
 from diffinv.values import broadcast_shapes
 
 Tensors = tuple[torch.Tensor, ...]
@@ -58,7 +59,7 @@ class Fused:
         """As a kernel. If `checked`, the gradient's kernel is checked when first needed."""
         shape = broadcast_shapes(*(x.shape for x in tensors))
         if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
-            return _Differentiable.apply(self, shape, checked, *tensors)
+            return _differentiably(self, shape, checked, *tensors)
         return self.forward(shape, tensors)
 
     def _trusted(
@@ -167,3 +168,6 @@ class _Differentiable(torch.autograd.Function):
         else:  # derivatives of derivatives, and batched ones, come from the function itself
             gradients = gradients_by_rerunning(fused.run_eagerly, tensors, cotangents, needed)
         return None, None, None, *gradients
+
+
+_differentiably: Callable[..., Tensors] = one_step(_Differentiable.apply)

@@ -17,7 +17,7 @@ from diffinv.model.circuit import Branch
 from diffinv.model.phasor import Phasor, safe_sqrt
 from diffinv.projection.boundary import nearest_on_ellipse
 from diffinv.projection.quadratic import PerUnit
-from diffinv.values import anywhere
+from diffinv.values import anywhere, users_level
 
 SOUND_VOLTAGE = (0.8, 1.3)  # per unit; a usual DC link gives no more than the second
 _NEAR_FOLD = 0.02  # per unit of current
@@ -70,7 +70,7 @@ def doubts(
     return units.map.past_fold(x).abs() < _NEAR_FOLD, outside
 
 
-def warn_of(on_fold: Tensor, off_voltage: Tensor, banded: bool, stacklevel: int) -> None:
+def warn_of(on_fold: Tensor, off_voltage: Tensor, banded: bool) -> None:
     """The words hold no figures, so that Python shows each once, and not on every call."""
     messages = []
     if anywhere(on_fold):
@@ -90,4 +90,4 @@ def warn_of(on_fold: Tensor, off_voltage: Tensor, banded: bool, stacklevel: int)
             )
         )
     for message in messages:
-        warnings.warn(message, SetpointWarning, stacklevel + 1)
+        warnings.warn(message, SetpointWarning, stacklevel=users_level())

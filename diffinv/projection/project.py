@@ -48,7 +48,7 @@ def project(
         best: Projection = sdp.SDPProjection(mode)(inverter, target, weights)
     else:
         best = quietly(inverter, target, mode, weights, method, voltage_band_pu)
-    warn_of(best.on_fold, best.off_voltage, voltage_band_pu is not None, stacklevel=3)
+    warn_of(best.on_fold, best.off_voltage, voltage_band_pu is not None)
     return best
 
 

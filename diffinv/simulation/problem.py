@@ -16,7 +16,7 @@ from diffinv.controllers.prepared import prepared
 from diffinv.model.circuit import GridState
 from diffinv.model.grid import Grid
 from diffinv.model.plant import Plant, plant_values
-from diffinv.model.setpoints import Setpoints
+from diffinv.model.setpoints import Commands, Setpoints
 from diffinv.projection.band import warn_of
 from diffinv.simulation import gauges
 from diffinv.simulation.cost import Cost, RunningCost
@@ -58,10 +58,10 @@ class Problem:
         period, settings = self.loop.controller.period, self.settings
         return None if period is None else ticks_of(float(period), settings.dt, settings.t_start)
 
-    def warn(self, setpoints: Setpoints, stacklevel: int) -> None:
+    def warn(self, setpoints: Setpoints) -> None:
         if self.doubts:
             on_fold, off_voltage = self.doubts
-            warn_of(on_fold, off_voltage, setpoints.voltage_band_pu is not None, stacklevel + 1)
+            warn_of(on_fold, off_voltage, setpoints.voltage_band_pu is not None)
 
     def group(self, prefix: str) -> dict[str, Tensor]:
         return group(self.tensors, prefix)
@@ -124,10 +124,11 @@ def set_up(
     save_states: bool = False,
     requirements: Requirements | None = None,
     smooth_margins: bool = False,
+    commands: Commands | None = None,
 ) -> Problem:
     check_parts(controller, setpoints, grid)
     grid = grid or Grid()
-    commands = setpoints.commands()
+    commands = commands or setpoints.commands()
     circuits = plant_values(inverter) | ({} if plant is None else plant_values(plant, "plant"))
     controller = prepared(controller.for_inverter(inverter))
     running = None if cost is None else cost if isinstance(cost, RunningCost) else RunningCost(cost)

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import logging
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 
@@ -13,15 +14,16 @@ from diffinv.controllers.base import Controller
 from diffinv.kernels.aten import UntraceableError
 from diffinv.model.grid import Grid
 from diffinv.model.plant import Plant
-from diffinv.model.setpoints import Setpoints
+from diffinv.model.setpoints import Commands, Setpoints
 from diffinv.simulation import reference
 from diffinv.simulation.cost import Cost
 from diffinv.simulation.equilibrium import settled
 from diffinv.simulation.fused import engine as fused
 from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.memory import check_fits
-from diffinv.simulation.problem import Problem, check_step_length, set_up
-from diffinv.simulation.requirements import Requirements
+from diffinv.simulation.problem import Problem, check_parts, check_step_length, set_up
+from diffinv.simulation.repeated import repeated
+from diffinv.simulation.requirements import Requirements, as_requirements
 from diffinv.simulation.settings import Settings
 from diffinv.simulation.state import State
 from diffinv.simulation.trajectory import Trajectory, assemble
@@ -96,21 +98,20 @@ def simulate(
     if t_end is None:
         t_end = max(t_start + 1.0, grid.recorded_until() if isinstance(grid, Grid) else 0.0)
     settings = Settings.checked(t_end, dt, save_every, rtol, solver, max_steps, t_start)
-    with _without_autocast("cpu"), _without_autocast("cuda"):
+    check_parts(controller, step, grid)
+    options: dict[str, Any] = {
+        "start": start,
+        "cost": cost,
+        "save_states": save_states,
+        "requirements": None if requirements is None else as_requirements(requirements),
+        "smooth_margins": smooth_margins,
+    }
+
+    def in_full(commands: Commands) -> Trajectory:
         problem = set_up(
-            inverter,
-            controller,
-            step,
-            grid,
-            plant,
-            settings,
-            start=start,
-            cost=cost,
-            save_states=save_states,
-            requirements=requirements,
-            smooth_margins=smooth_margins,
+            inverter, controller, step, grid, plant, settings, commands=commands, **options
         )
-        problem.warn(step, stacklevel=3)
+        problem.warn(step)
         if settings.rtol is None:
             check_step_length(problem)
         check_fits(
@@ -124,6 +125,12 @@ def simulate(
         if plant is not None and not isinstance(start, State):
             problem = settled(problem, keep=start or ())
         return _run(problem, engine, at_rest=start is None)
+
+    with _without_autocast("cpu"), _without_autocast("cuda"):
+        if engine == "torchdiffeq" or step.method != "exact" or (start, cost) != (None, None):
+            return in_full(step.commands())
+        others = step.mode, step.project, step.reproject, grid, settings, *options.values()
+        return repeated(in_full, step.commands(), controller, (inverter, plant), others)
 
 
 def _without_autocast(device: str) -> contextlib.AbstractContextManager[object]:

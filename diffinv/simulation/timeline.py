@@ -21,6 +21,7 @@ from diffinv.model.plant import Plant
 from diffinv.model.setpoints import Commands, Setpoints
 from diffinv.projection import exact
 from diffinv.projection.project import nearest_by
+from diffinv.repeats.marks import one_step
 from diffinv.simulation.memory import check_fits
 from diffinv.simulation.settings import Settings
 from diffinv.simulation.times import Array, Times, cut_from, gather
@@ -134,6 +135,7 @@ def _references(
     return {name: gather(table, piece) for name, table in fields.items()}, point.doubts
 
 
+@one_step
 def _rows(values: tuple[Value, ...], batch: Batch) -> Tensor:
     if all(isinstance(value, float) for value in values):
         return batch.tensor(np.array(values)[:, None])

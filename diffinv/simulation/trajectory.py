@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from diffinv.model.phasor import safe_sqrt
+from diffinv.repeats.deferred import Deferrable, deferrable
 from diffinv.simulation.cost import UNNAMED
 from diffinv.simulation.loop import GRID_CURRENT, TERMINAL_VOLTAGE
 from diffinv.simulation.measures import GRID_TABLES, Brief, measure
@@ -19,7 +21,8 @@ from diffinv.simulation.scores import Outcome, Status
 from diffinv.simulation.state import State
 from diffinv.simulation.terminal import Terminal, phase_values
 from diffinv.simulation.verdict import Measures, Verdict, judge
-from diffinv.values import is_plain
+
+_T = TypeVar("_T")
 
 
 class _Details(NamedTuple):
@@ -34,10 +37,23 @@ class _Details(NamedTuple):
     frequency: Tensor
     t_end: float
     brief: Brief
+    gradients: bool
 
 
+def _read_once(method: Callable[[Trajectory], _T]) -> functools.cached_property[_T]:
+    """A result has a gradient if its run did, whatever mode it is first read in."""
+
+    @functools.wraps(method)
+    def as_in_the_run(run: Trajectory) -> _T:
+        with torch.inference_mode(False), torch.set_grad_enabled(run._more.gradients):
+            return method(run)
+
+    return functools.cached_property(as_in_the_run)
+
+
+@deferrable
 @dataclass(frozen=True, eq=False)
-class Trajectory:
+class Trajectory(Deferrable):
     """A simulated batch, in SI units unless stated. `...` is the batch shape.
 
     A sample at the instant of a jump shows the value just before it. Where `ok` is False,
@@ -104,7 +120,7 @@ class Trajectory:
         first = more.sampled.index(names[0])
         return more.samples[..., first : first + 2]
 
-    @cached_property
+    @_read_once
     def terminal_voltage(self) -> Tensor:
         """(..., T, 2), as (d, q): where the filter meets the grid, or else the source's."""
         if (sampled := self._sampled(TERMINAL_VOLTAGE)) is not None:
@@ -113,7 +129,7 @@ class Trajectory:
         source = torch.stack([E, torch.zeros_like(E)], -1)[..., None, :]
         return torch.where(self.current.isnan(), math.nan, source)
 
-    @cached_property
+    @_read_once
     def terminal(self) -> Terminal:
         """Power, active and reactive current at the terminal, with their sequences."""
         outgoing = self._sampled(GRID_CURRENT)
@@ -125,14 +141,14 @@ class Trajectory:
         """(..., T, 3), the inverter's, instantaneous, in amperes. Their limit is √2·i_max."""
         return phase_values(self.current, self.t, 2 * math.pi * self._more.frequency)
 
-    @cached_property
+    @_read_once
     def state(self) -> State:
         """Every state at t_end, NaN where `ok` is False. `simulate(start=...)` continues it."""
         more = self._more
         columns = torch.where(self.ok[..., None], more.final, math.nan).unbind(-1)
         return State(dict(zip(more.states, columns, strict=False)), more.t_end)
 
-    @cached_property
+    @_read_once
     def states(self) -> dict[str, Tensor]:
         """Samples of every state by name, each (..., T). They need `save_states=True`."""
         more = self._more
@@ -143,7 +159,7 @@ class Trajectory:
             )
         return {name: columns[name] for name in more.states}
 
-    @cached_property
+    @_read_once
     def cost(self) -> Tensor | dict[str, Tensor] | None:
         """The integral of `simulate`'s `cost`, in the form that it returned; infinite if failed."""
         more = self._more
@@ -151,12 +167,12 @@ class Trajectory:
         costs = dict(zip(more.costs, columns[len(more.states) :], strict=False))
         return costs.get(UNNAMED, costs or None)
 
-    @cached_property
+    @_read_once
     def measures(self) -> Measures:
         """The figures that the verdict rests on, such as `overload_time` and `reactive_current`."""
         return measure(self, self._more.brief)
 
-    @cached_property
+    @_read_once
     def verdict(self) -> Verdict:
         """Which of `simulate`'s requirements each scenario met."""
         return judge(self._more.brief.requirements, self.measures)
@@ -179,16 +195,14 @@ def assemble(problem: Problem, outcome: Outcome, engine: str, at_rest: bool = Tr
     def shaped(x: Tensor) -> Tensor:
         return x if len(batch.shape) == 1 else x.reshape(batch.shape + x.shape[1:])
 
-    all_ok = ok.is_cpu and is_plain(ok) and bool(ok.all())
-
     def unless_failed(x: Tensor, otherwise: float) -> Tensor:
-        return x if all_ok else torch.where(ok if x.dim() == 1 else ok[:, None], x, otherwise)
+        return torch.where(ok if x.dim() == 1 else ok[:, None], x, otherwise)
 
     def metric(x: Tensor) -> Tensor:
         return shaped(unless_failed(x, math.inf))
 
     # Failed scenarios are replaced before any arithmetic, or 0·NaN would reach shared inputs.
-    last = unless_failed(outcome.current.select(1, -1), 0.0)
+    last = unless_failed(outcome.final[:, :2], 0.0)
     peak = unless_failed(outcome.peak_load, 0.0)
     setpoint = [tensors[f"segment.{name}"][-1].expand(batch.size) for name in ("first", "second")]
     loop, turns = problem.loop, outcome.turns if at_rest else outcome.turns - _head_start(problem)
@@ -203,6 +217,7 @@ def assemble(problem: Problem, outcome: Outcome, engine: str, at_rest: bool = Tr
         shaped(loop.plant.frequency.expand(batch.size)),
         problem.settings.t_end,
         Brief(problem.requirements, loop.gauges, grid, loop.plant.rating, outcome.unsettled_until),
+        torch.is_grad_enabled(),
     )
     return Trajectory(
         problem.settings.times(batch),

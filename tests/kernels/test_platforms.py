@@ -69,6 +69,7 @@ class _Foreign(kernel.CPUKernel):
         self.executable = gcc.build(source, *flags, compiler=self.compiler)
 
     def launch(self, arguments, workers, long):
+        arguments = arguments.owners
         words, image = [], bytearray(8 * (1 + 2 * len(arguments)))
         places = {}
         for x in arguments:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import array
 import ctypes
 import functools
 import os
@@ -19,6 +18,7 @@ from diffinv.kernels.cache import digest
 from diffinv.kernels.llvm.printer import STOP, LLVMPrinter
 from diffinv.kernels.llvm.target import Target, host
 from diffinv.kernels.program import Program
+from diffinv.repeats.marks import Words, effect, words
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
 _OPERATIONS_WORTH_A_THREAD = 2e7  # about a millisecond; waking a thread can take half of one
@@ -82,25 +82,26 @@ class CPUKernel:
                     arguments += (rows, self.lanes, size)
                 else:
                     arguments += (buffers[name], *strides(buffers[name], buffer.layout))
-            self.launch(arguments, workers, work > _OPERATIONS_WORTH_INTERRUPTING)
+            written = (buffers[name] for name in self.program.written if name in buffers)
+            self.launch(words(arguments, written), workers, work > _OPERATIONS_WORTH_INTERRUPTING)
 
-    def launch(self, arguments: list[Any], workers: int, long: bool) -> None:
-        words = array.array("q", [x if isinstance(x, int) else x.data_ptr() for x in arguments])
-        packed = (ctypes.c_int64 * len(words)).from_buffer(words)
+    @effect
+    def launch(self, arguments: Words, workers: int, long: bool) -> None:
+        address = arguments.packed.buffer_info()[0]
         # Ctrl-C reaches only the main thread, and only in Python, so that one sits out a long run.
         watching = long and threading.current_thread() is threading.main_thread()
         helpers = []
         try:
             for worker in range(0 if watching else 1, workers):
-                helpers.append(_pool(os.getpid()).submit(self._help, packed, worker, arguments))
+                helpers.append(_pool(os.getpid()).submit(self._help, address, worker, arguments))
             if not watching:
-                self._entry(packed, 0)
+                self._entry(address, 0)
                 helpers = [helper for helper in helpers if not helper.cancel()]
             while helpers and wait(helpers, timeout=0.2).not_done:  # Windows breaks no long wait
                 pass
         finally:
-            packed[STOP] = 1
+            arguments.packed[STOP] = 1
 
-    def _help(self, packed: Any, worker: int, arguments: list[Any]) -> None:
+    def _help(self, address: int, worker: int, arguments: Words) -> None:
         """It holds the arguments, whose memory must outlast it even after Ctrl-C."""
-        self._entry(packed, worker)
+        self._entry(address, worker)

@@ -12,6 +12,7 @@ from torch import Tensor
 from diffinv.kernels.aten import UntraceableError
 from diffinv.kernels.backend import obstacle
 from diffinv.recompute import gradients_by_rerunning
+from diffinv.repeats.marks import one_step
 from diffinv.simulation import first_use, reference
 from diffinv.simulation.fused.kernels import Kernels, kernels_for
 from diffinv.simulation.fused.rules import RULES
@@ -39,7 +40,7 @@ def prepare(problem: Problem) -> Kernels:
 def run(kernels: Kernels, problem: Problem) -> Outcome:
     tensors = problem.tensors.values()
     if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
-        return Outcome(*_Simulation.apply(kernels, problem, *tensors))
+        return Outcome(*_differentiably(kernels, problem, *tensors))
     return _Launch(kernels, problem).forward(capacity=0)
 
 
@@ -155,6 +156,7 @@ class _Simulation(torch.autograd.Function):
     def forward(
         ctx: Any, kernels: Kernels, problem: Problem, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
+        problem = problem.with_tensors(dict(zip(problem.tensors, tensors, strict=True)))
         ctx.launch, ctx.names = _Launch(kernels, problem), list(problem.tensors)
         ctx.kernels, ctx.problem = kernels, problem
         outcome = ctx.launch.forward(ctx.launch.likely_windows)
@@ -181,6 +183,9 @@ class _Simulation(torch.autograd.Function):
             sources = [*inputs.values(), *seeds]
             gradients = {name: _FirstOrder.apply(g, *sources) for name, g in gradients.items()}
         return None, None, *(gradients.get(name) for name in inputs)
+
+
+_differentiably = one_step(_Simulation.apply)
 
 
 def _eager_gradients(

@@ -1,0 +1,1 @@
+"""Repeat a call's tensor operations without the Python that chose them."""
