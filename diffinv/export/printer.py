@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from diffinv.export.text import WIDTH, Identifiers, comment, words_in
+from diffinv.kernels.arrays.loops import ARENA
 from diffinv.kernels.c.printer import CPrinter
 from diffinv.kernels.graph import Kind, Node, apply, const, is_nan, ordered, where
 from diffinv.kernels.program import Buffer, Program, Statement, Variable
@@ -80,7 +81,7 @@ class ReadablePrinter(CPrinter):
         self.labels = {self.expanded(node): name for node, name in reversed(labels.items())}
         self.types["index"] = "int"
         self.names.update({leaf: text for leaf, text in given.items() if isinstance(leaf, Node)})
-        self.buffers = {buffer: given[buffer.name] for buffer in self.buffers}
+        self.buffers = {x: "work" if x == ARENA else given[x.name] for x in self.buffers}
         self.slots = {}
         self.operations: Counter[str] = Counter()
         self._passes = 1
@@ -96,6 +97,9 @@ class ReadablePrinter(CPrinter):
 
     def body(self) -> str:
         """Without the values that nothing reads, of which a compiler would warn."""
+        if ARENA in self.buffers:
+            size = self.program.sizes[ARENA.name]
+            self.line(f"{self.real} work[{size}]; {comment('the values of the layers')}")
         self.block(self.program.body)
         kept: list[str] = []
         read: set[str] = set()
@@ -161,6 +165,8 @@ class ReadablePrinter(CPrinter):
         return self.let(node.kind, code)
 
     def written(self, node: Node, args: list[str]) -> str:
+        if node.kind == "index" and node.op == "add" and "0" in args:
+            return args[args[0] == "0"]
         if (op := node.op) in _INFIX:
             sign, binding = _INFIX[op]
             # Floating point is not associative, and compilers want logic in parentheses.
@@ -229,7 +235,8 @@ class ReadablePrinter(CPrinter):
     def counting(self, start: str, stop: str, step: int) -> Iterator[str]:
         i, outside = self.identifiers.new("k"), self._passes
         self._passes *= len(range(int(start), int(stop), step))
-        with self.braced(f"for (int {i} = {start}; {i} < {stop}; {i} += {step})"):
+        advance = f"{i}++" if step == 1 else f"{i} += {step}"
+        with self.braced(f"for (int {i} = {start}; {i} < {stop}; {advance})"):
             yield i
         self._passes = outside
 

@@ -33,6 +33,7 @@ FIRMWARES = {
     "limited machine": lambda: limited(di.VirtualSynchronousMachine()),
     "following": lambda: di.Firmware(di.GridFollowing()),
     "filtered": lambda: di.Firmware(di.SafetyFilter(di.VirtualImpedance(di.VoltageFeedback()))),
+    "WECC's": lambda: di.Firmware(di.REGFM_A1()),
     "scheduled": lambda: di.Firmware(scheduled()),
     "neural": lambda: limited(trained(di.NeuralResidual(real.droop(), hidden=(16, 12)))),
 }
