@@ -33,6 +33,7 @@ nav:
       - projection.md
       - simulation.md
       - firmware.md
+      - export.md
       - tuning.md
       - safety.md
       - acceptance.md
