@@ -9,7 +9,7 @@ import diffinv as di
 from tests.cli.test_commands import edit
 
 ROW = {"controller": "pq_droop", "rating": 1e6, "line_voltage": 690.0, "r_pu": 0.05, "x_pu": 0.6}
-ROW |= {"current_limit_pu": 4.0, "p_before": 9e5, "q_before": 2e5, "m_p": 1.5e-5, "m_q": 2e-5}
+ROW |= {"current_limit_pu": 5.0, "p_before": 9e5, "q_before": 2e5, "m_p": 1.5e-5, "m_q": 2e-5}
 ROW |= {"omega_c": 60.0, "sag_voltage": 0.1, "sag_at": 0.05, "t_end": 1.5}
 ROW |= {"p_after": 9e5, "q_after": 2e5}
 ROWS = pl.DataFrame([ROW | {"sag_duration": seconds} for seconds in (0.05, 0.9)])
@@ -30,7 +30,7 @@ def test_summaries_lead_with_the_verdict_and_a_flag_outranks_the_config(run):
     printed = run("evaluate t.csv -o r.csv --report r.html")
     assert printed.index("Verdict: 1 of 2 failed: ") < printed.index("unsafe")
     page = Path("r.html").read_text("utf-8")
-    assert page.index("1 of 2 failed") < page.index("unsafe")
+    assert page.index("1 of 2 failed") < page.index("unsafe", page.index("<body>"))
     Path("c.toml").write_text("version = 1\n[requirements]\npeak_current = 0.1\n")
     line = "evaluate t.csv -o r.csv --config c.toml --json"
     assert run(line)["summary"]["broken"]["peak current"] == 2
