@@ -15,11 +15,14 @@ from torch import Tensor
 Function = Callable[..., Sequence[Tensor]]
 
 
-def recomputed(function: Function, *inputs: Tensor) -> Sequence[Tensor]:
+def recomputed(
+    function: Function, *inputs: Tensor, known: Sequence[Tensor] | None = None
+) -> Sequence[Tensor]:
+    """The function's results, which may be `known` already."""
     transformed = torch._C._are_functorch_transforms_active()
     if not transformed and torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
-        return _Recomputed.apply(function, *inputs)
-    return function(*inputs)
+        return _Recomputed.apply(function, known, *inputs)
+    return known or function(*inputs)
 
 
 def gradients_by_rerunning(
@@ -50,13 +53,16 @@ def gradients_by_rerunning(
 
 class _Recomputed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, function: Function, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, function: Function, known: Sequence[Tensor] | None, *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
         ctx.function = function
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
-        return tuple(function(*inputs))
+        return tuple(x.detach() for x in known) if known else tuple(function(*inputs))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        needed = ctx.needs_input_grad[1:]
-        return None, *gradients_by_rerunning(ctx.function, ctx.saved_tensors, cotangents, needed)
+        needed = ctx.needs_input_grad[2:]
+        gradients = gradients_by_rerunning(ctx.function, ctx.saved_tensors, cotangents, needed)
+        return None, None, *gradients

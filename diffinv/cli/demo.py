@@ -55,10 +55,13 @@ def run(arguments: argparse.Namespace) -> bool:
         )
     controllers = {"before": droop, "after": tuned.controller}
     with torch.no_grad():
-        batches = {k: di.simulate(grids, c, step, save_every=5) for k, c in controllers.items()}
+        batches = {
+            name: di.simulate(grids, c, step, save_every=5, requirements=tuned.verdict.requirements)
+            for name, c in controllers.items()
+        }
     scores = {
         name: {gain: getattr(controllers[name], gain).item() for gain in _BOUNDS}
-        | figures(batch, _LIMIT, Ranks())
+        | figures(batch, Ranks())
         for name, batch in batches.items()
     }
     words = {"m_p": "m_p (rad/(s·W))", "m_v2": "m_v2 (1/s)"} | FIGURES

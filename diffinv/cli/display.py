@@ -105,7 +105,7 @@ class Display:
             task = bar.add_task(title, total=total)
             yield lambda done, total=total: bar.update(task, completed=done, total=total)
 
-    def draw(self, *panels: Callable[[Any], object]) -> None:
+    def draw(self, *panels: Callable[[Any], object], size: tuple[float, float] = (5.4, 4)) -> None:
         """If a plot was asked for, save one with an axis for each of these."""
         if self.plot is None or not self.leads:
             return
@@ -113,7 +113,7 @@ class Display:
 
         across = 2 if len(panels) == 4 else min(3, len(panels))
         down = -(-len(panels) // across)
-        figure = Figure((5.4 * across, 4 * down), layout="constrained")
+        figure = Figure((size[0] * across, size[1] * down), layout="constrained")
         for i, panel in enumerate(panels, 1):
             panel(figure.add_subplot(down, across, i))
         with replacing(self.plot) as temporary:

@@ -15,7 +15,8 @@ from diffinv.files.config.requirements import changes_of_flags
 from diffinv.files.tables import Reading
 from diffinv.model.circuit import MODES
 from diffinv.model.plant import Plant
-from diffinv.screening.cases import Builder, make_inverter
+from diffinv.screening.cases import Builder
+from diffinv.screening.circuits import make_inverter
 from diffinv.screening.header import FORMS
 from diffinv.screening.source import Source
 from diffinv.values import as_count, as_number
@@ -24,9 +25,8 @@ from diffinv.values import as_count, as_number
 def inverter_of(arguments: argparse.Namespace) -> Plant:
     names = [name for flags in INVERTER_FLAGS.values() for name in flags]
     given = {name: v for name in names if (v := getattr(arguments, name)) is not None}
-    form = max(FORMS, key=lambda name: len(given.keys() & FORMS[name][1]))
-    needs = FORMS[form][1]
-    optional = {"frequency", "current_limit_pu"} if form == "data sheet" else {"frequency"}
+    form = max(FORMS, key=lambda name: len(given.keys() & FORMS[name].needs))
+    needs, optional = FORMS[form].needs, [*FORMS[form].defaults, *FORMS[form].optional]
     extra = [flag_of(name) for name in given if name not in {*needs, *optional}]
     missing = [flag_of(name) for name in needs if name not in given]
     if extra or missing:
@@ -84,6 +84,9 @@ def source_of(arguments: argparse.Namespace, setpoints: bool = True) -> Source:
             if not is_config:
                 raise ValueError(f"--{name} is for a config's ranges; a table draws nothing.")
             changes[name] = as_count(f"--{name}", value, least)
+    reading = {key: x for key, x in reading_of(arguments)._asdict().items() if x is not None}
+    if config.recording and is_config:
+        changes["recording"] = config.recording | reading
     config = dataclasses.replace(config, **changes)
     controller = diffinv.load_gains(arguments.gains) if arguments.gains else None
     if not setpoints:

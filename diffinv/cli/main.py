@@ -24,7 +24,12 @@ _EXITS = """exit codes:
   0  done
   1  done, but a row was bad, a simulation failed, or a limit asked for was not met
   2  refused or stopped by an error"""
-ACCEPTANCE_TESTS = {"ramps": "frequency ramps", "jumps": "phase jumps", "weak": "a weakening grid"}
+ACCEPTANCE_TESTS = {
+    "ramps": "frequency ramps",
+    "jumps": "phase jumps",
+    "weak": "a weakening grid",
+    "island": "loss of the last machine",
+}
 INVERTER_FLAGS = {
     "an inverter behind R and L": {
         "R": "resistance of filter and grid, in ohms",
@@ -128,6 +133,44 @@ def _scenarios(parser: _Parser, horizon: bool = True) -> None:
     _reading(parser)
 
 
+def _network(parser: _Parser) -> None:
+    def number(name: str, default: float | None, unit: str, about: str) -> None:
+        about += f" (default: {default:g})" if default else ""
+        add(flag_of(name), type=float, default=default, metavar=unit, help=about)
+
+    add = parser.add_argument
+    add("case", metavar="CASE", help="a MATPOWER file, or ieee14, ieee39 or ieee118")
+    number("frequency", 60, "HZ", "the network's")
+    number("inertia", 4, "S", "H of the generators that stay; 0 makes them stiff")
+    add = parser.add_argument_group(
+        "the inverters, which take the place of generators"
+    ).add_argument
+    about = "their buses (default: every generator's but the slack's)"
+    add("--units", type=int, nargs="+", metavar="BUS", help=about)
+    number("x_pu", 0.1, "X", "the inductor on the bridge's side of their LCL filter")
+    number("current_limit_pu", 1.2, "X", "per unit of the rated current")
+    number("frequency_droop", None, "PERCENT", "on the rating (default: 1)")
+    number("voltage_droop", None, "PERCENT", "on the rating (default: 5)")
+    add("--gains", type=Path, metavar="JSON", help="a saved controller, in place of limited droop")
+    add = parser.add_argument_group("the events, and what passes").add_argument
+    about = "the kinds of fault at each bus (default: abc)"
+    add("--phases", nargs="+", choices=("abc", "bc", "a", "bcg"), default=["abc"], help=about)
+    number("fault_duration", 0.1, "S", "until the breakers try to open")
+    number("fault_r_pu", 0.01, "X", "the faults' resistance, on the case's base")
+    number("t_end", None, "S", "the horizon (default: until recovery is due)")
+    number("dt", 5e-5, "S", "the step")
+    about = "the band in which every bus must end (default: 0.9 1.1)"
+    add(
+        "--bus-voltage-pu",
+        type=float,
+        nargs=2,
+        default=(0.9, 1.1),
+        metavar=("LOW", "HIGH"),
+        help=about,
+    )
+    _require(add)
+
+
 def parser() -> _Parser:
     top = _Parser(
         prog="diffinv", description="Project, simulate and tune current-limited inverters."
@@ -187,6 +230,14 @@ def parser() -> _Parser:
     sub.add_argument("--report", type=Path, metavar="HTML", help="write a page with plots")
     sub.add_argument("--chunk-size", type=int, metavar="N", help="rows at once (default: 32768)")
 
+    sub = command("network", "screen a fault at every bus and the loss of every line")
+    _network(sub)
+    _device(sub, auto="the CPU")
+    output(sub, "the results, as .csv or .parquet (default: CASE.screened.csv)")
+    sub.add_argument("--report", type=Path, metavar="HTML", help="write a page with a diagram")
+    about = "events at once (default: 64)"
+    sub.add_argument("--chunk-size", type=int, default=64, metavar="N", help=about)
+
     sub = command("ride-through", "screen a controller against IEEE 1547 sags, swells and jumps")
     _scenarios(sub, horizon=False)
     sub.add_argument("--category", type=str.upper, choices=("II", "III"), help="(default: II)")
@@ -242,7 +293,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, MemoryError) as error:
         return _stop(str(error) or "There is not enough memory; take fewer scenarios at a time.")
     except KeyboardInterrupt:
-        print("diffinv: interrupted. evaluate and tune resume if repeated.", file=sys.stderr)
+        print(
+            "diffinv: interrupted. evaluate, network and tune resume if repeated.", file=sys.stderr
+        )
         return INTERRUPTED
     finally:
         warnings.showwarning = usual_warning

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from diffinv.controllers.base import Controller
+from diffinv.controllers.local import WIDEST_SPEED
 from diffinv.controllers.signals import Processor, Signals
 from diffinv.controllers.wrapper import Wrapper
 from diffinv.model.circuit import power
@@ -15,8 +16,6 @@ from diffinv.model.lcl import LCLInverter
 from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant
 from diffinv.values import Value, check_below
-
-_WIDEST_OFFSET = 0.1  # of the nominal frequency
 
 
 class LimiterState(NamedTuple):
@@ -169,7 +168,7 @@ class CurrentLimiter(Wrapper):
 
         size = command.abs().clamp(min=1e-3 * inverter.E)
         active = s * state.positive.dot(command) / (size * inverter.i_max)
-        widest = _WIDEST_OFFSET * inverter.omega
+        widest = WIDEST_SPEED * inverter.omega
         offset = _within(state.offset, T * self.overload_ki, active, s).clamp(-widest, widest)
         speed = _within(offset, self.overload_kp, active, s)
 

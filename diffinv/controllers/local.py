@@ -16,7 +16,7 @@ from diffinv.model.plant import Plant
 
 Setpoint = tuple[Tensor, Tensor, Tensor]  # P, Q and V²
 _LOCK_RATE = 30.0  # rad/s: well below the ripple of an unbalanced fault
-_WIDEST_SPEED = 0.1  # of the nominal frequency
+WIDEST_SPEED = 0.1  # of the nominal frequency: no loop that follows a grid strays further
 
 
 def _direction(x: Phasor, least: Tensor) -> Phasor:
@@ -40,7 +40,7 @@ class Lock(NamedTuple):
         lead = self.direction.cross(voltage) / inverter.E
         turn = period * self.speed + (period * math.sqrt(2) * _LOCK_RATE) * lead
         turned = self.direction + self.direction.times_j() * turn
-        widest = _WIDEST_SPEED * inverter.omega
+        widest = WIDEST_SPEED * inverter.omega
         return Lock(
             turned * (1.5 - turned.abs2() / 2),  # a Newton step back to unit length
             torch.clamp(self.speed + (period * _LOCK_RATE**2) * lead, -widest, widest),

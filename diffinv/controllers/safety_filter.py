@@ -14,17 +14,19 @@ from diffinv.model.circuit import power
 from diffinv.model.phasor import Phasor, safe_sqrt
 from diffinv.values import Value, check_below
 
+_SLIGHT = 0.03  # i_max: the withheld current at which the angle follows half of the grid's speed
+
 
 class SafetyFilter(Wrapper):
-    """Keep any controller's current within the limit at every instant.
+    """Keep any controller's current within the limit at every instant: the ideal bound.
 
     With h = i_max² − |I|², it changes the commanded voltage as little as possible so that
-    dh/dt ≥ −κ·h, which is not at all while the current is well inside the limit. It measures the
-    grid's voltage, and knows any change of impedance.
+    dh/dt ≥ −κ·h, which is not at all while the current is well inside the limit. It acts with no
+    delay and knows the far grid, which no real inverter does: for one, use `CurrentLimiter`.
 
     A filter alone makes a controller wind up and slip a pole. So while it acts, the controller is
     shown the P and Q that its own command would give, and its angle (see `Controller.turned`) is
-    drawn to the one that the setpoint needs.
+    drawn to the one that the setpoint needs, and carried along at the grid's frequency.
 
     Args:
         controller: The controller to wrap. It is kept as `inner`.
@@ -59,9 +61,7 @@ class SafetyFilter(Wrapper):
             self.v_max = None
         else:
             self.add_gain("v_max", v_max, "volts RMS, line to neutral")
-        # A training loop over parameters() must not trade safety for its loss.
-        for name in self._from_numbers:
-            getattr(self, name).requires_grad_(False)
+        self.fix_gains()  # a training loop must not trade safety for its loss
 
     def _barrier(self, signals: Signals) -> Tensor:
         limit = (1 - self.margin) * signals.inverter.i_max
@@ -95,21 +95,23 @@ class SafetyFilter(Wrapper):
         # Shown the power that it really gets, a controller at its limit pushes on, and latches up.
         unfiltered = signals.voltage + change, signals.current + withheld * inverter.i_max
         shown = signals.with_power(power(*unfiltered))
-        speed = command.cross(self._home(signals)) * (self.anti_windup / inverter.E**2)
-        return self.inner.turned(state, self.inner.rates(state, shown), withheld.abs2() * speed)
+        overruled = withheld.abs2()
+        drawn = command.cross(self._home(signals)) * (self.anti_windup / inverter.E**2)
+        # An angle that ran ahead of a slow grid would swing the limited current from P to −Q.
+        carried = signals.grid_speed / (overruled + _SLIGHT**2)
+        speed = overruled * (drawn + carried)
+        return self.inner.turned(state, self.inner.rates(state, shown), speed)
 
     @staticmethod
     def _home(signals: Signals) -> Phasor:
         """The voltage that the setpoint will need once the grid is back, at its present angle.
 
-        Following the applied voltage instead runs away in a deep sag, where that is mostly the
-        inverter's own Z·I.
+        That is the source's angle. In a deep sag any nearer voltage is mostly the inverter's own
+        Z·I, and following it runs away.
         """
-        E, grid = signals.inverter.E, signals.grid_voltage
-        dead = grid.abs2() < (0.01 * E) ** 2
-        grid = Phasor(torch.where(dead, E, grid.d), torch.where(dead, 0.0, grid.q))
-        drop = signals.reference_drop
-        return grid * Phasor(E + drop.d, drop.q) / torch.sqrt(grid.abs2())
+        branch, (voltage, current) = signals.branch, signals.reference.resting
+        turn = branch.source * (voltage - branch.impedance * current).conj()
+        return voltage * turn / turn.abs().clamp(min=1e-12)
 
     def starved(self, state: Any, signals: Signals) -> Tensor | None:
         if self.v_max is None:

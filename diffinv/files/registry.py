@@ -19,6 +19,7 @@ CONTROLLERS = {
     "dvoc": "DVOC",
     "grid_following": "GridFollowing",
     "online_gradient": "OnlineGradient",
+    "regfm_a1": "REGFM_A1",
 }
 # From the inside out: a limit must have the last word on the voltage, and a processor runs it all.
 WRAPPERS = {

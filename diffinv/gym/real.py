@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from diffinv.model.grid import Grid
 from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant
 from diffinv.model.setpoints import Step
+from diffinv.projection.band import SetpointWarning
 from diffinv.projection.result import Projection
 from diffinv.simulation.simulate import simulate
 from diffinv.simulation.state import State
@@ -126,8 +128,9 @@ class Real:
     @torch.no_grad()
     def _run(self, start: State | None) -> Trajectory:
         t_end = self._firmware.period + self._periods * self._period
-        run = simulate(
-            self._plant, self._firmware, self._step, t_end, self._dt, grid=self._grid, start=start
-        )
+        parts = self._plant, self._firmware, self._step
+        # Targets are drawn from the whole region, and the user can do nothing about that.
+        with warnings.catch_warnings(action="ignore", category=SetpointWarning):
+            run = simulate(*parts, t_end, self._dt, grid=self._grid, start=start)
         self._state = run.state
         return run

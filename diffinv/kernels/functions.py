@@ -40,7 +40,8 @@ def _economised(first: int, terms: int) -> list[float]:
 def _reduce(x: Node, period: float, tail: float, double: bool) -> tuple[Node, Node]:
     """x = turns·period + rest, with the period in two parts so that the rest stays exact."""
     head = period if double else float(np.float32(period))
-    turns = apply("round", x * (1 / period))
+    coarse = 1.5 * 2.0 ** (52 if double else 23)  # adding it rounds to a whole number
+    turns = x * (1 / period) + coarse - coarse
     return turns, x - turns * head - turns * (period - head + tail)
 
 
@@ -87,15 +88,28 @@ def _exponential(less: float, x: Node, double: bool, negative: bool = False) -> 
     turns, rest = _reduce(inside, math.log(2), _LN2_TAIL, double)
     rise = rest * polynomial([1 / math.factorial(k) for k in range(1, 14 if double else 8)], rest)
     top = const(False, "bool") if negative else turns >= limits.maxexp  # 2^turns would overflow
-    scale = apply("exp2_whole", where(is_nan(turns), 0.0, where(top, turns - 1, turns)))
+    scale = apply("exp2_whole", where(top, turns - 1, turns))
     value = (scale - less) + scale * rise
     return where(x < low, -less if less else 0.0, where(top, value + value, value))
 
 
 def _tanh(x: Node, double: bool) -> Node:
-    decay = _exponential(1.0, -2 * abs(x), double, negative=True)
-    value = -decay / (decay + 2)
-    return where(x < 0, -value, where(x.equals(0), x, value))
+    """By the addition formula, from tanh(n·ln2/2) = (2ⁿ − 1)/(2ⁿ + 1) and a continued fraction."""
+    turns, rest = _reduce(at_most(at_least(x, -20.0), 20.0), math.log(2) / 2, _LN2_TAIL / 2, double)
+    z, scale = rest * rest, apply("exp2_whole", turns)
+    odd = rest * polynomial([1, 4 / 33, 1 / 495] if double else [1, 1 / 15], z)
+    even = polynomial([1, 5 / 11, 2 / 99, 1 / 10395] if double else [1, 2 / 5], z)
+    above, below = scale + 1, 1 - scale
+    return apply("div", above * odd - below * even, above * even - below * odd)
+
+
+def rough_power(x: Node, exponent: float) -> Node:
+    """To within 0.5%, for x between 1e-9 and 1e9 and a small exponent, with no division."""
+    whole = apply("log2_whole", x)
+    part = x * apply("exp2_whole", -whole) - 1
+    scaled = exponent * (whole + part * (1.3466 - 0.3466 * part))
+    whole = apply("floor", scaled)
+    return apply("exp2_whole", whole) * polynomial([1, 0.6565, 0.3435], scaled - whole)
 
 
 def _sigmoid(x: Node, double: bool) -> Node:

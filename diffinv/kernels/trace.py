@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import os
 import sys
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -19,6 +20,7 @@ from diffinv.kernels.aten import MOVES, OPERATORS, QUICK, Array, UntraceableErro
 from diffinv.kernels.aten.dtypes import converted, result_dtypes
 from diffinv.kernels.aten.nodes import array, mapped
 from diffinv.kernels.graph import Function, Node, leaf
+from diffinv.repeats.marks import abandon_recording
 
 # Two scenarios are traced, so that anything which mixes scenarios shows.
 _SCENARIOS = 2
@@ -103,7 +105,29 @@ def _described(func: Any) -> _Operator:
     )
 
 
-class _Tracer(TorchDispatchMode):
+class _Watcher(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.draws: list[str] = []
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # skipping it means importing it, which takes seconds
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (operator := _described(func)).random:
+            self.draws.append(operator.name)
+        return func(*args, **kwargs or {})
+
+
+@contextlib.contextmanager
+def random_draws() -> Iterator[list[str]]:
+    """The random operators that this thread calls meanwhile. A generator's state tells of all."""
+    with _turn, _Watcher() as watcher:
+        yield watcher.draws
+
+
+class _Tracer(_Watcher):
     """Sees every operator that this thread calls, on symbolic tensors or on ordinary ones."""
 
     def __init__(self, dtype: torch.dtype) -> None:
@@ -112,10 +136,6 @@ class _Tracer(TorchDispatchMode):
         self.declined: list[str] = []
         self._frozen: dict[int, tuple[Array, str]] = {}  # memory that may not be written, and why
         self._made: list[torch.Tensor] = []  # ordinary tensors that die with the call
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # skipping it means importing it, which takes seconds
 
     def given(self, nodes: Array) -> torch.Tensor:
         self._freeze(nodes, "it changes a state, gain or weight in place")
@@ -261,6 +281,7 @@ def trace(
     Those in `names` hold one value per scenario. Those in `shared` have the given shapes and are
     the same for all scenarios, as a network's weights are.
     """
+    abandon_recording()
     own = [{name: leaf() for name in names} for _ in range(_SCENARIOS)]
     common: dict[str, Node] = {}
     tracer = _Tracer(dtype)

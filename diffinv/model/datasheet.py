@@ -9,9 +9,9 @@ from diffinv.model.circuit import PHASES
 from diffinv.values import Rule, Value, alike, as_value
 
 USUAL_X_OVER_R = 10.0
-_FIGURES: dict[str, tuple[str, Rule]] = {
+FIGURES: dict[str, tuple[str, Rule]] = {
     "rating": ("volt-amperes", "positive"),
-    "line_voltage": ("volts RMS", "positive"),
+    "line_voltage": ("volts RMS, line to line", "positive"),
     "frequency": ("hertz", "positive"),
     "scr": ("times the rating", "positive"),
     "x_over_r": ("parts of one", "positive"),
@@ -36,9 +36,9 @@ class Datasheet:
             )
         if figures["scr"] is not None and figures["x_over_r"] is None:
             figures["x_over_r"] = USUAL_X_OVER_R
-        given = {k: as_value(k, v, *_FIGURES[k]) for k, v in figures.items() if v is not None}
+        given = {k: as_value(k, v, *FIGURES[k]) for k, v in figures.items() if v is not None}
         for name in figures.keys() - given.keys() - {"scr", "x_over_r"}:
-            as_value(name, None, *_FIGURES[name])
+            as_value(name, None, *FIGURES[name])
         self._figures = x = dict(zip(given, alike(**given), strict=True))
         self._ohms = x["line_voltage"] * x["line_voltage"] / x["rating"]
         self._omega = 2 * math.pi * x["frequency"]

@@ -107,7 +107,8 @@ class Network(Layout):
             events: A `Fault`, `Trip`, `LoadStep` or `SetpointStep`, or several of them.
             engine: "fused" compiles a kernel. "torch" runs any controller on any device, and has
                 second derivatives. "auto" takes the first if it can, and logs why if it cannot.
-            requirements: What each unit must do to pass.
+            requirements: What each unit must do to pass. By default, the usual ones: those for
+                firmware if any unit runs as that.
         """
         return simulate(self, units, t_end, dt, save_every, events, engine, requirements)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from diffinv.controllers.firmware import is_firmware
 from diffinv.kernels.aten import UntraceableError
 from diffinv.kernels.passes import fused, plain
 from diffinv.kernels.passes.plan import Outcome, Plan
@@ -41,7 +42,6 @@ def simulate(
     requirements: Any,
 ) -> NetworkTrajectory:
     choose("engine", engine, ENGINES)
-    asked = as_requirements(requirements)
     settings = Settings.checked(t_end, dt, save_every, None, None, MOST_STEPS)
     if settings.dt * network.frequency * _FEWEST_STEPS > 1:
         raise ValueError(
@@ -49,6 +49,8 @@ def simulate(
             "seconds, and peak currents need about 5e-5."
         )
     kinds = [Kind(x) for x in Units.each("units", units, "diffinv.Units")]
+    sampled = (kind.controller for kind in kinds if is_firmware(kind.controller))
+    asked = as_requirements(requirements, next(sampled, None))
     happening = Event.each("events", events, "a Fault, Trip, LoadStep or SetpointStep")
     batch = _batch(network, kinds, happening)
     numbers = (

@@ -122,7 +122,7 @@ def acceptance(test: AcceptanceTest, ax: Axes | None = None) -> Axes:
     verdict = f"FAILS: {failed[0].partition(':')[0]}{more}" if failed else "passes this screening"
     verdict = "FAILS: it diverges" if np.isnan(traces["P"][-1]) else verdict
     ax.set_title(f"{test.name}: {test.conditions}\n{verdict}", size="medium")
-    ax.legend(fontsize="small", loc="lower right", ncols=4, columnspacing=1, handlelength=1.6)
+    ax.legend(fontsize="small", loc="lower right", ncols=5, columnspacing=1, handlelength=1.6)
     return ax
 
 

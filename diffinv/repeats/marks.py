@@ -40,6 +40,12 @@ def guard(function: Callable[_P, bool]) -> Callable[_P, bool]:
     return _marked("guard", function)
 
 
+def abandon_recording() -> None:
+    """Call it before work that no recorder should watch. This call is then not repeated."""
+    if recorder := recorders.get(threading.get_ident()):
+        recorder.steps.clear()
+
+
 class Words(NamedTuple):
     """A kernel's arguments as 64-bit integers, and what keeps the addresses among them valid."""
 

@@ -15,18 +15,43 @@ from diffinv.files.units import Scale, is_unit, key_of, scale_of, split_unit
 logger = logging.getLogger("diffinv")
 UNUSED = "The column %r is passed through unused. Did you mean %r?"
 _LONGEST_KNOWN = 200  # characters
-# Each way to give an inverter: the columns that select it, and all that it needs.
+# As the California Energy Commission's list of inverters has them.
+_ALIASES = {"paco": "rating", "vac": "line_voltage"}
+
+
+class Form(NamedTuple):
+    """A way to give an inverter."""
+
+    selectors: tuple[str, ...]  # any of which shows that it is meant
+    needs: tuple[str, ...]
+    defaults: dict[str, float]
+    optional: tuple[str, ...]
+
+
+_AT_60 = {"frequency": 60.0}
 FORMS = {
-    "RL": (("R", "L"), ("R", "L", "E", "i_max")),
-    "LCL": (("R_i", "L_i", "R_g", "L_g"), ("R_i", "L_i", "C", "R_g", "L_g", "E", "i_max")),
-    "data sheet": (("r_pu", "x_pu"), ("rating", "line_voltage", "r_pu", "x_pu")),
+    "RL": Form(("R", "L"), ("R", "L", "E", "i_max"), _AT_60, ("R_grid", "L_grid")),
+    "LCL": Form(
+        ("R_i", "L_i", "R_g", "L_g"),
+        ("R_i", "L_i", "C", "R_g", "L_g", "E", "i_max"),
+        _AT_60,
+        ("R_grid", "L_grid", "R_d"),
+    ),
+    "data sheet": Form(
+        ("r_pu", "x_pu"),
+        ("rating", "line_voltage", "r_pu", "x_pu"),
+        _AT_60 | {"current_limit_pu": 1.0},
+        ("scr",),
+    ),
 }
+LCL_SHEET = ("c_pu", "r_out_pu", "x_out_pu")  # what a data sheet needs besides, for an LCL filter
 
 
 class Column(NamedTuple):
     header: str
     field: Field
     scale: Scale
+    unit: str = ""  # as the header has it
 
 
 class _Match(NamedTuple):
@@ -39,16 +64,31 @@ def _match(header: str) -> _Match | None:
     if len(header) > _LONGEST_KNOWN:
         return None
     name, unit = split_unit(header)
-    if field := fields.find(name):
+    if field := _field(name, unit):
         return _Match(field, unit, True)
+    if alias := _ALIASES.get(key_of(name)):
+        return _Match(fields.fields()[alias], unit, False)
     for gap in list(re.finditer(r"[\s_]in[\s_]|[\s_,/]+", name))[:-5:-1]:
-        if not unit and is_unit(name[gap.end() :]) and (field := fields.find(name[: gap.start()])):
-            return _Match(field, name[gap.end() :], False)
+        ending = name[gap.end() :]
+        if not unit and is_unit(ending) and (field := _field(name[: gap.start()], ending)):
+            return _Match(field, ending, False)
     return None
+
+
+def _field(name: str, unit: str) -> Field | None:
+    field = fields.find(name)
+    if field and "_pu" not in field.column and unit.lower() in ("pu", "p.u.", "%"):
+        return fields.find(fields.twin(field.column) or name)
+    return field
 
 
 def recognise(header: str) -> bool:
     return _match(header) is not None
+
+
+def column_of(header: str) -> str | None:
+    match = _match(header)
+    return match and match.field.column
 
 
 def read_header(
@@ -59,11 +99,17 @@ def read_header(
     available = {match.field.column for match in matches.values()} | set(defaults)
     # A rating or a C means something of the user's own, unless a form that has it is in use.
     idle = {"rating", "line_voltage", "C"}
-    for selectors, needs in FORMS.values():
-        idle -= set(needs) if available.intersection(selectors) else set()
+    for form in _forms(available):
+        idle -= set(form.needs)
     columns: dict[str, Column] = {}
     for header, (field, unit, certain) in sorted(matches.items(), key=lambda m: not m[1].certain):
         if field.column in idle:
+            needs = next(form.needs for form in FORMS.values() if field.column in form.needs)
+            others = ", ".join(column for column in needs if column != field.column)
+            if not unit or is_unit(unit):
+                logger.warning(
+                    "The column %r is passed through unused. It goes with %s.", header, others
+                )
             continue
         if field.column in columns:
             other = columns[field.column].header
@@ -74,11 +120,14 @@ def read_header(
                 )
             logger.warning("%s is read from the column %r, not %r.", field.column, other, header)
             continue
+        if key_of(split_unit(header)[0]) in _ALIASES:
+            logger.warning("The column %r is read as %s, of three phases.", header, field.column)
+            unit = re.sub("W$", "VA", unit)  # such a list rates an inverter at unity power factor
         try:
             scale = scale_of(unit, field.unit) if field.is_number else Scale()
         except ValueError as error:
             raise ValueError(f"{table}, column {header!r}: {error}.") from None
-        columns[field.column] = Column(header, field, scale)
+        columns[field.column] = Column(header, field, scale, unit)
     for header in headers:
         if header not in matches and header not in expected and key_of(header) != "project":
             _warn_if_misspelt(header, columns)
@@ -89,7 +138,8 @@ def read_header(
 def _warn_if_misspelt(header: str, present: Collection[str]) -> None:
     absent = {key_of(column): column for column in fields.fields() if column not in present}
     name = split_unit(header)[0].lower()
-    key = key_of(name)
+    if "dc" in (key := key_of(name)):  # nothing here is on an inverter's DC side
+        return
     close = [absent[k] for k in difflib.get_close_matches(key, absent, n=1, cutoff=0.75)]
     for column in absent.values():
         swapped = len(key) > 2 and sorted(key) == sorted(key_of(column))
@@ -100,9 +150,14 @@ def _warn_if_misspelt(header: str, present: Collection[str]) -> None:
         logger.warning(UNUSED, header, close[0])
 
 
+def _forms(available: set[str]) -> list[Form]:
+    return [form for form in FORMS.values() if available.intersection(form.selectors)]
+
+
 def _check_enough(table: str, available: set[str]) -> None:
-    forms = [needs for selectors, needs in FORMS.values() if available.intersection(selectors)]
-    lacks = ([c for c in needs if c not in available] for needs in forms or [FORMS["RL"][1]])
+    available |= {twin for column in available if (twin := fields.twin(column))}
+    forms = _forms(available) or FORMS.values()
+    lacks = ([column for column in form.needs if column not in available] for form in forms)
     missing = min(lacks, key=len) + [c for c in ["controller"] if c not in available]
     for moment in ("before", "after"):
         absent = [c for name in fields.OUTPUTS if (c := f"{name}_{moment}") not in available]

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import logging
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ import polars as pl
 import torch
 
 from diffinv.controllers.base import Controller
+from diffinv.files import registry
 from diffinv.files.config import Config, describes_controller, fields, ranges
 from diffinv.files.config.ranges import Range
 from diffinv.files.storage import digest_of
@@ -20,8 +23,8 @@ from diffinv.files.tables import Chunk, Reading, Table, numbers, open_table
 from diffinv.files.units import key_of
 from diffinv.model.grid import Grid
 from diffinv.screening.cases import Builder, too_many_steps
-from diffinv.screening.cells import Cells
-from diffinv.screening.header import UNUSED, Column, read_header, recognise
+from diffinv.screening.cells import Cells, Remarks, field_of
+from diffinv.screening.header import UNUSED, Column, column_of, read_header, recognise
 from diffinv.simulation.settings import MOST_STEPS, Settings
 
 logger = logging.getLogger("diffinv")
@@ -60,8 +63,6 @@ class Source:
     @classmethod
     def of_config(cls, config: Config, controller: Controller | None = None) -> Source:
         config = config if controller is None else config.with_controller(controller)
-        # With no second setpoint, the inverter stays on the first.
-        steady = not any(f"{name}_after" in config.values for name in fields.OUTPUTS)
         total = ranges.count(config.ranges, config.samples)
         for column, spread in config.ranges.items():
             if spread.kind == "each" and len(spread.values) != total:
@@ -72,13 +73,7 @@ class Source:
         table = ranges.generate(str(config.path), config.ranges, config.samples, config.seed)
         table = dataclasses.replace(table, place="scenario")
         defaults = {c: v for c, v in config.values.items() if c not in config.ranges}
-        same = {f"{n}_after": f"{n}_before" for n in fields.OUTPUTS if steady}
-        same = {after: before for after, before in same.items() if before in config.values}
-        columns = read_header(table.name, list(table.schema), [*defaults, *same], ["scenario"])
-        columns |= {after: columns[before] for after, before in same.items() if before in columns}
-        defaults |= {
-            after: defaults[before] for after, before in same.items() if before in defaults
-        }
+        columns, defaults = _columns(table, defaults, ["scenario"], config.values)
         return cls(table, config, columns, defaults, config.read_recording())
 
     @classmethod
@@ -86,7 +81,7 @@ class Source:
         """With a `controller`, every row has that one, whatever its own cells say."""
         config = config if controller is None else config.with_controller(controller)
         defaults = {c: v for c, v in config.values.items() if not isinstance(v, Range)}
-        columns = read_header(table.name, list(table.schema), defaults, list(RESULTS))
+        columns, defaults = _columns(table, defaults, list(RESULTS), defaults)
         if controller is not None:
             columns = {c: column for c, column in columns.items() if not describes_controller(c)}
         _warn_of_project(table)
@@ -96,7 +91,7 @@ class Source:
                     "Gains for each inverter cannot be laid over a table. Have tune write the "
                     "table itself, with -o tuned.csv, and use that."
                 )
-            if column not in columns:
+            if not {column, fields.twin(column)} & columns.keys():
                 raise ValueError(
                     f"{config.path} gives a range for {column}, but beside a table a config only "
                     "gives defaults. Make it one value, or a column of the table."
@@ -118,6 +113,12 @@ class Source:
         settings = Settings.checked(t_end, dt, None, self.defaults.get("rtol"), None, 1)
         settings.check_precision(torch.float64)
 
+    @functools.cached_property
+    def remarks(self) -> Remarks:
+        switched = ("grid.recording", *registry.WRAPPERS)  # unread only if the config says so
+        keys = [c for c in self.defaults if c in self.config.written]
+        return Remarks([key for key in keys if field_of(key).section not in switched])
+
     @property
     def title(self) -> str:
         return Path(self.table.name).name
@@ -136,14 +137,15 @@ class Source:
     def record(self) -> dict[str, Any]:
         """All that decides the results."""
         settings = self.config.record()
-        settings["values"] = {"t_end": 1.0, "dt": 1e-4} | settings["values"]
+        t_end = 1.0 if self.recording is None else "1 s, or to the end of the recording"
+        settings["values"] = {"t_end": t_end, "dt": 1e-4} | settings["values"]
         if self.path is None:
             return settings
         table = {"sha256": digest_of(self.path), "columns_used": sorted(self.columns)}
         return settings | {"table": table | self.reading._asdict()}
 
     def builder(self, chunk: Chunk, device: torch.device | str = "cpu") -> Builder:
-        cells = Cells(self.table, chunk, self.columns, self.defaults)
+        cells = Cells(self.table, chunk, self.columns, self.defaults, self.remarks)
         return Builder(cells, self.recording, torch.device(device), self.config.requirements)
 
     def numeric_text(self) -> list[str]:
@@ -161,6 +163,21 @@ class Source:
             return tidy.zip_with(tidy.cast(pl.Float64, strict=False).is_not_null(), text)
 
         return frame.with_columns(with_point(frame[header]) for header in self.numeric_text())
+
+
+def _columns(
+    table: Table, defaults: dict[str, Any], expected: list[str], configured: Collection[str]
+) -> tuple[dict[str, Column], dict[str, Any]]:
+    """With a config's first setpoint and no second anywhere, the inverter stays on the first."""
+    named = [*configured, *filter(None, map(column_of, table.schema))]
+    firsts = [column for column in named if "_before" in column]
+    steady = {*firsts} & {*configured} and not any(
+        c.endswith(("_after", "_after_pu")) for c in named
+    )
+    same = {first.replace("_before", "_after"): first for first in firsts if steady}
+    columns = read_header(table.name, list(table.schema), [*defaults, *same], expected)
+    columns |= {after: columns[before] for after, before in same.items() if before in columns}
+    return columns, defaults | {a: defaults[b] for a, b in same.items() if b in defaults}
 
 
 def _warn_of_project(table: Table) -> None:

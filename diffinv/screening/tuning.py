@@ -19,7 +19,7 @@ from diffinv.controllers.base import Controller, gains
 from diffinv.files import registry
 from diffinv.files.config import columns_of, fields, percentages
 from diffinv.files.work import Work
-from diffinv.screening.cases import Builder, Case
+from diffinv.screening.cases import NEVER, Builder, Case
 from diffinv.screening.cells import Cells, Parsed, field_of
 from diffinv.screening.ranks import Ranks
 from diffinv.screening.source import Source
@@ -27,7 +27,6 @@ from diffinv.simulation.verdict import FAILED, in_words, tallied
 from diffinv.tuning.unknowns import Unknowns
 
 logger = logging.getLogger("diffinv")
-_NEVER = 1e6  # seconds
 
 
 class Outcome(NamedTuple):
@@ -76,7 +75,7 @@ def _pad_events(cells: Cells) -> None:
     for column in list(cells.columns):
         field = field_of(column)
         name = field.section.removeprefix("grid.")
-        if name not in fields.EVENTS or field.key in ("at", "duration"):
+        if name not in fields.EVENTS or field.key in ("at", "duration", "kind"):
             continue
         suffix = column.removeprefix(f"{name}_{field.key}")
         own = {key: f"{name}_{key}{suffix}" for key in fields.EVENTS[name]}
@@ -84,9 +83,9 @@ def _pad_events(cells: Cells) -> None:
         if not any(c in cells.defaults for c in sizes):
             lacks = ~np.any([cells.own.get(c, empty).given for c in sizes], axis=0)
             fill(column, lacks, 1.0 if name == "sag" else 0.0)
-            fill(own["at"], lacks, _NEVER)
+            fill(own["at"], lacks, NEVER)
         if "duration" in own:
-            fill(own["duration"], True, _NEVER)
+            fill(own["duration"], True, NEVER)
 
 
 def _paths(controller: Any) -> dict[str, str]:
@@ -204,7 +203,7 @@ def _joined(tuned: diffinv.Tuned, ranks: Ranks) -> diffinv.Tuned:
 def figures(run: diffinv.Trajectory, ranks: Ranks) -> dict[str, Any]:
     metrics = torch.stack([run.peak_current, run.final_current, run.tracking_error]).reshape(3, -1)
     peak, final, error = np.concatenate(ranks.gather(metrics.tolist()), axis=1)
-    labels = sum(ranks.gather(Counter(run.verdict.labels().flat)), Counter[str]())
+    labels = sum(map(Counter, ranks.gather(Counter(run.verdict.labels().flat))), Counter[str]())
     failed = sum(count for label, count in labels.items() if label.startswith(FAILED))
     limit = run.verdict.requirements.peak_current or math.inf
     return {
@@ -233,7 +232,14 @@ def tuned_table(source: Source, builder: Builder, outcomes: list[Outcome]) -> pl
         new = pl.Series(values, nan_to_null=True).cast(dtype)
         return frame.with_columns(cells.cast(dtype).clone().scatter(index, new).alias(header))
 
+    in_percent = fields.PERCENTAGES.keys() & {*source.columns, *source.defaults}
     for outcome in outcomes:
+        # The cutoff was chosen for the percentages, and must outlast them.
+        if (
+            in_percent
+            and {"m_p", "omega_c"} <= (tuned := columns_of(outcome.tuned.controller)).keys()
+        ):
+            frame = write("omega_c", outcome.case.index, np.asarray(tuned["omega_c"]))
         for column, (_, values) in outcome.changes().items():
             frame = write(column, outcome.case.index, np.asarray(values))
             for percent, gain in percentages(columns_of(outcome.start)["controller"]).items():

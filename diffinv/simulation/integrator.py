@@ -7,7 +7,6 @@ the start of the leg, so float32 resolves it at any horizon.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from diffinv.model.phasor import safe_divide
 from diffinv.simulation.loop import SAMPLED, Instant
+from diffinv.simulation.pace import Watch
 from diffinv.simulation.problem import Problem
 from diffinv.simulation.scores import TRACKING_SIZE, Status, Tally
 from diffinv.simulation.settings import MOST_PARTS
@@ -51,8 +51,9 @@ class Progress(NamedTuple):
 
 
 class Integrator:
-    def __init__(self, problem: Problem, stiff: bool, spend: Callable[[], None]) -> None:
-        self.problem, self.stiff, self.spend = problem, stiff, spend
+    def __init__(self, problem: Problem, stiff: bool, steps_left: int, watch: Watch | None) -> None:
+        self.problem, self.stiff, self.steps_left, self.watch = problem, stiff, steps_left, watch
+        self.evaluations = 0
         self.loop, self.settings = problem.equations(), problem.settings
 
     def run(self, progress: Progress, legs: list[Leg]) -> tuple[Progress, Tensor]:
@@ -78,11 +79,13 @@ class Integrator:
         fractions = problem.tensors["fraction"].expand(-1, size)
         opens, closes = fractions.gather(0, torch.stack([index, index + 1]))
         whole = problem.whole[leg.segment, range(len(leg.segment))]
-        entered, moving = on_device(leg.entered), on_device(leg.moving)
+        entered, moving = on_device(leg.entered), on_device(leg.moving) & (self.status == 0)
         stop = torch.where(on_device(leg.ends), closes, leg.between[1])
         start = torch.where(moving, torch.where(entered, opens, leg.between[0]), stop)
         h = (stop - start) * dt
         elapsed = (on_device(leg.first - whole).to(h.dtype) + (start - opens)) * dt
+        if self.watch is not None:
+            self.watch.enter(index)
         if leg.tick:
             self.state = torch.stack([*self._at(self.state, elapsed).updated(), self.state[-1]])
         self.reading = self._at(self.state, elapsed).reading()
@@ -101,6 +104,7 @@ class Integrator:
         ]
 
     def _at(self, state: Tensor, elapsed: Tensor) -> Instant:
+        self.evaluations += 1
         return self.loop.at(state[:-1].unbind(), self.segment, elapsed)
 
     def _rates(self, state: Tensor, elapsed: Tensor) -> Tensor:
@@ -182,7 +186,7 @@ class Integrator:
             faults = (alive & ~sound).to(values.dtype)
             return torch.cat([torch.where(alive & sound, values, 0.0), faults[None]])
 
-        rates.callback_step = lambda *_: self.spend()  # type: ignore[attr-defined]
+        rates.callback_step = self._spend  # type: ignore[attr-defined]
         one = torch.ones_like(h)
         sizes = torch.stack([*here.sizes(), TRACKING_SIZE + self.state[-1], one]).detach()
         options = {
@@ -205,6 +209,11 @@ class Integrator:
             raise TooManyStepsError from error
         return tuple(states[1:].unbind())
 
+    def _spend(self, *_: Any) -> None:
+        self.steps_left -= 1
+        if self.steps_left < 0:
+            raise TooManyStepsError
+
     @staticmethod
     def _load_slope(instant: Instant) -> Tensor:
         signals = instant.signals
@@ -225,6 +234,8 @@ class Integrator:
             counted = moving & (self.status == 0)
             tally = self.tally.after(self.reading, reading, self.segment.start + elapsed, h)
             self.tally = Tally(*torch.where(counted, torch.stack(tally), torch.stack(self.tally)))
+            if self.watch is not None:
+                self.watch.after_step(instant, counted)
         self.reading = reading
         return instant, self.status
 

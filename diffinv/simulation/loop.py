@@ -15,6 +15,7 @@ from diffinv.controllers.base import Controller
 from diffinv.controllers.firmware import Firmware
 from diffinv.controllers.signals import Signals
 from diffinv.controllers.state import as_voltage, conformed, filled, form_of, leaves, names_in
+from diffinv.controllers.wrapper import faster
 from diffinv.model.circuit import power
 from diffinv.model.phasor import Phasor
 from diffinv.model.plant import Plant
@@ -176,7 +177,8 @@ class Instant:
         return Reading(load, self.error(), lead.d, lead.q, starved)
 
     def stiffness(self) -> Tensor | None:
-        return self.loop.controller.stiffness(self.own, self.signals)
+        own, measured = self.loop.controller.stiffness(self.own, self.signals), self.segment.fastest
+        return own if measured is None else faster(measured, own)
 
     def runaway_load(self) -> Tensor:
         """The |I|²/i_max² past which a scenario has diverged."""
@@ -187,7 +189,8 @@ class Instant:
     def longest_step(self) -> Tensor:
         rate = self.loop.plant.fastest_rate(self.signals.world)
         own = self.loop.controller.bandwidth()
-        return ADAPTIVE_REACH / (rate if own is None else torch.maximum(rate, own.abs()))
+        rate = faster(rate, None if own is None else own.abs())
+        return ADAPTIVE_REACH / faster(rate, self.segment.fastest)
 
     def sizes(self) -> list[Tensor]:
         """For each state, what its error is measured against."""

@@ -157,7 +157,7 @@ def set_up(
     timeline = build_timeline(believed, setpoints, commands, grid, settings, batch)
     if "R" in timeline.fields:
         _check_impedance(actual, timeline.fields, batch)
-    asked, tables = as_requirements(requirements), timeline.fields
+    asked, tables = as_requirements(requirements, controller), timeline.fields
     if requirements is not None or smooth_margins:
         tables = tables | gauges.tables(asked, tables, settings, smooth_margins)
     tensors |= {f"segment.{name}": table for name, table in tables.items()}

@@ -93,6 +93,7 @@ class Outcome(NamedTuple):
     peak_load: Tensor
     tracking: Tensor
     status: Tensor
+    fastest: Tensor  # the highest rate, in 1/s, for which steps were too long; or zero
     time_above: Tensor
     unsettled_until: Tensor
     turns: Tensor

@@ -28,6 +28,7 @@ class Segment(NamedTuple):
     voltage_q: Tensor
     exists: Tensor | None = None  # 0 for a raw setpoint that has no such point
     follows_grid: Tensor | None = None  # present if that point turns with the grid
+    fastest: Tensor | None = None  # the loop's rate, in 1/s, if an earlier run found it too fast
     magnitude: Tensor | None = None  # the rest is the grid's: see `model.grid.Profile`
     slope: Tensor | None = None
     angle: Tensor | None = None

@@ -19,8 +19,10 @@ from diffinv.simulation import reference
 from diffinv.simulation.cost import Cost
 from diffinv.simulation.equilibrium import settled
 from diffinv.simulation.fused import engine as fused
+from diffinv.simulation.habits import refuse_memory
 from diffinv.simulation.loop import SAMPLED
 from diffinv.simulation.memory import check_fits
+from diffinv.simulation.pace import refined
 from diffinv.simulation.problem import Problem, check_parts, check_step_length, set_up
 from diffinv.simulation.repeated import repeated
 from diffinv.simulation.requirements import Requirements, as_requirements
@@ -80,8 +82,8 @@ def simulate(
         cost: A function of the `Signals`, elementwise as a controller is, that returns a tensor
             or a dict of tensors. The result's `cost` is its integral over time.
         save_states: Keep samples of every state too, as the result's `states`.
-        requirements: What the result's `verdict` goes by. Without them it goes by
-            `Requirements()`, and judges reactive support only from samples 5 ms apart or less.
+        requirements: What the result's `verdict` goes by. Without them it goes by the usual
+            ones, and judges reactive support only from samples 5 ms apart or less.
         smooth_margins: Give every margin of the verdict a gradient, as `tune` needs. Otherwise
             those of synchronism, recovery and overload time have none of any use.
 
@@ -112,6 +114,7 @@ def simulate(
             inverter, controller, step, grid, plant, settings, commands=commands, **options
         )
         problem.warn(step)
+        refuse_memory(problem)
         if settings.rtol is None:
             check_step_length(problem)
         check_fits(
@@ -149,8 +152,10 @@ def _run(problem: Problem, engine: str, at_rest: bool) -> Trajectory:
                 raise ValueError(f'{reason} Use engine="torchdiffeq".') from error
             _log_once(f"{reason} Using the slower torchdiffeq engine.")
         else:
-            return assemble(problem, fused.run(kernels, problem), "fused", at_rest)
-    return assemble(problem, reference.run(problem), "torchdiffeq", at_rest)
+            outcome = refined(problem, fused.run(kernels, problem), fused.prepared_run)
+            return assemble(problem, outcome, "fused", at_rest)
+    outcome = refined(problem, reference.run(problem), reference.run)
+    return assemble(problem, outcome, "torchdiffeq", at_rest)
 
 
 @functools.cache

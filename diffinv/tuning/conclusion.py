@@ -39,10 +39,10 @@ def conclusion(
     final = dataclasses.replace(objective, requirements=requirements, loss=None, options=options)
     with torch.no_grad():
         scores = final.score(controller, cases)
-    shards: list[Any] = [_tally(scores)]
+    shards: list[Any] = [own := _tally(objective, scores)]
     if distributed:
         shards *= torch.distributed.get_world_size()
-        torch.distributed.all_gather_object(shards, _tally(scores))
+        torch.distributed.all_gather_object(shards, own)
     sizes, peaks, broken, undecided = zip(*shards, strict=True)
     total, counts = sum(sizes), sum(broken, Counter[str]())
     faults = [
@@ -59,12 +59,14 @@ def conclusion(
     elif open_ := sum(undecided, Counter[str]()):
         listed = " and ".join(f"{name} in {count}" for name, count in open_.items())
         verdict += f" The run ends too soon, or on a disturbed grid, to judge {listed} of {total}."
-    return Tuned(controller, history, not faults, f"{ending}; {verdict}", scores.run)
+    message = f"{ending}; {verdict}"
+    return objective.finished(Tuned(controller, history, not faults, message, scores.run))
 
 
-def _tally(scores: Scores) -> tuple[int, float, Counter[str], Counter[str]]:
+def _tally(objective: Objective, scores: Scores) -> tuple[int, float, Counter[str], Counter[str]]:
     broken = dict(zip(scores.limits, scores.broken().sum(1).tolist(), strict=True))
-    undecided = {name: int(flag.sum()) for name, flag in scores.run.verdict.undecided.items()}
-    peaks = scores.run.peak_current.reshape(-1)[scores.ok].tolist()
+    flags = scores.run.verdict.undecided.items()
+    undecided = {name: int(objective.worst(flag).sum()) for name, flag in flags}
+    peaks = scores.peak.reshape(-1)[scores.ok].tolist()
     broken[_FAILED] = int((~scores.ok).sum())
     return len(scores.ok), max(peaks, default=0.0), Counter(broken), Counter(undecided)

@@ -14,11 +14,12 @@ from diffinv.analysis.stability import small_signal
 from diffinv.controllers.base import Controller
 from diffinv.model.grid import Grid
 from diffinv.model.plant import Plant
-from diffinv.model.setpoints import Setpoints
 from diffinv.simulation.requirements import Requirements
 from diffinv.simulation.simulate import simulate
 from diffinv.simulation.trajectory import Trajectory
 from diffinv.simulation.verdict import ROUND_OFF
+from diffinv.tuning.result import Tuned
+from diffinv.tuning.unknowns import Bounds, Unknowns
 from diffinv.values import as_number, choose
 
 STABILITY = "stability margin"
@@ -29,31 +30,23 @@ class Scenarios(NamedTuple):
     """A batch of cases for `tune`: a minibatch, or a validation set.
 
     Attributes:
-        inverter: As in `simulate`.
-        step: A `Step` or `Schedule`.
+        inverter: As in `simulate`; or a `Network`.
+        step: A `Step` or `Schedule`; or a network's events.
         grid: Disturbances of the grid.
         plant: The real circuit, where it differs from `inverter`.
     """
 
-    inverter: Plant
-    step: Setpoints
+    inverter: Any
+    step: Any
     grid: Grid | None = None
     plant: Plant | None = None
-
-
-def as_scenarios(name: str, value: Any) -> Scenarios:
-    if isinstance(value, tuple | list) and 2 <= len(value) <= 4 and isinstance(value[0], Plant):
-        return Scenarios(*value)
-    raise ValueError(
-        f"{name} must be diffinv.Scenarios(inverter, step, ...); got {value!r:.60}. With a "
-        "DataLoader, make them in its collate_fn."
-    )
 
 
 class Scores(NamedTuple):
     """Flat, with zeros for the scenarios that failed."""
 
-    run: Trajectory
+    run: Any
+    peak: Tensor  # in the batch's shape
     ok: Tensor
     loss: Tensor  # (B,), or () if the user's loss is one number
     excess: Tensor  # (limits, B): positive where a limit is broken
@@ -92,9 +85,22 @@ class Objective:
         options = {"save_every": None if loss is None else 1} | options
         return cls(requirements, stability_margin, loss, tail, options)
 
-    def score(self, controller: Controller, cases: Scenarios) -> Scores:
-        self.simulations += 1
-        run = simulate(
+    def scenarios(self, name: str, value: Any) -> Scenarios:
+        if isinstance(value, tuple | list) and 2 <= len(value) <= 4 and isinstance(value[0], Plant):
+            return Scenarios(*value)
+        raise ValueError(
+            f"{name} must be diffinv.Scenarios(inverter, step, ...); got {value!r:.60}. With a "
+            "DataLoader, make them in its collate_fn."
+        )
+
+    def unknowns(self, controller: Controller, bounds: Bounds | None) -> Unknowns:
+        return Unknowns.of(controller, bounds)
+
+    def finished(self, tuned: Tuned) -> Tuned:
+        return tuned
+
+    def run(self, controller: Controller, cases: Scenarios) -> Any:
+        return simulate(
             cases.inverter,
             controller,
             cases.step,
@@ -104,16 +110,27 @@ class Objective:
             smooth_margins=True,
             **self.options,
         )
-        loss = run.tracking_error if self.loss is None else self.loss(run)
-        if not isinstance(loss, Tensor) or loss.shape not in (run.ok.shape, ()):
+
+    def losses(self, run: Any) -> Any:
+        return run.tracking_error if self.loss is None else self.loss(run)
+
+    def worst(self, values: Tensor) -> Tensor:
+        """One for each scenario, from one of a run's metrics."""
+        return values
+
+    def score(self, controller: Controller, cases: Scenarios) -> Scores:
+        self.simulations += 1
+        run = self.run(controller, cases)
+        loss, peak = self.losses(run), self.worst(run.peak_current)
+        if not isinstance(loss, Tensor) or loss.shape not in (peak.shape, ()):
             got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
             raise ValueError(
                 f"loss must return a tensor with one value for each scenario, shape "
-                f"{tuple(run.ok.shape)}, or a single one; got {got:.60}."
+                f"{tuple(peak.shape)}, or a single one; got {got:.60}."
             )
-        ok = run.ok & loss.isfinite()
-        excess = {name: -margin for name, margin in run.verdict.margins.items()}
-        excess = excess or {"nothing": torch.full_like(run.peak_current, -1)}
+        ok = ~self.worst(~run.ok) & loss.isfinite()
+        excess = {name: self.worst(-margin) for name, margin in run.verdict.margins.items()}
+        excess = excess or {"nothing": torch.full_like(peak, -1)}
         if self.stability_margin is not None:
             linear = small_signal(cases.inverter, controller, cases.step, plant=cases.plant)
             ok = ok & linear.ok
@@ -124,7 +141,7 @@ class Objective:
         limits = torch.where(ok, torch.stack([*excess.values()]), 0.0).reshape(
             len(excess), ok.numel()
         )
-        return Scores(run, ok.reshape(-1), loss, limits, tuple(excess))
+        return Scores(run, peak, ok.reshape(-1), loss, limits, tuple(excess))
 
     def weights(self, loss: Tensor, counted: Tensor) -> Tensor:
         """The risk measure as weights that sum to one along the last dimension."""
@@ -139,7 +156,7 @@ class Objective:
         """The loss under the risk measure, and the worst peak."""
         loss = scores.loss.detach().expand(scores.ok.shape)
         value = float((self.weights(loss, scores.ok) * loss).sum())
-        return value if scores.ok.all() else math.inf, float(scores.run.peak_current.detach().max())
+        return value if scores.ok.all() else math.inf, float(scores.peak.detach().max())
 
 
 def slack(dtype: torch.dtype) -> float:

@@ -23,13 +23,16 @@ class Tuned:
         feasible: Whether every scenario meets the requirements. If not, these are the closest.
         message: How it ended, in a sentence.
         run: The scenarios under the tuned controller, with the metrics only.
+        units: On a network, its `Units` with the tuned gains. Of several kinds it is a tuple, and
+            `controller` is the first kind's.
     """
 
     controller: Controller
     history: dict[str, list[float]] = field(repr=False)
     feasible: bool
     message: str
-    run: Trajectory
+    run: Trajectory  # on a network, a NetworkTrajectory
+    units: Any = field(default=None, repr=False)
 
     @property
     def verdict(self) -> Verdict:

@@ -77,10 +77,15 @@ class TrustRegion:
             return not state.scanned and bool(state.best_loss.isinf().any()) and self._scan()
 
         x = pick(state.done, state.x, state.x + step).clamp(self.groups.low, self.groups.high)
-        trial, _ = self.groups.measure(x)
+
+        def judged(trial: Model) -> tuple[Tensor, Tensor]:
+            gained = self._merit(model) - self._merit(trial)
+            return gained, ~state.done & (gained > 0) & (gained > 0.05 * predicted)
+
+        # A step that is undone needs no backward pass.
+        trial, _ = self.groups.measure(x, lambda trial: bool(judged(trial)[1].any()))
         self._remember(x, trial)
-        gained = self._merit(model) - self._merit(trial)
-        accepted = ~state.done & (gained > 0) & (gained > 0.05 * predicted)
+        gained, accepted = judged(trial)
         # A good step along a curved limit leaves it; try once more, allowing for the bend.
         bend = trial.excess[:, 0] - self._after(step)
         retry = (

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from types import EllipsisType
 from typing import Any
 
@@ -16,12 +16,15 @@ from torch import Tensor
 from diffinv.controllers.base import Controller, check_controller
 from diffinv.model.plant import Plant
 from diffinv.model.setpoints import Setpoints
+from diffinv.network.events import Event
+from diffinv.network.network import Network
+from diffinv.network.units import Units
 from diffinv.simulation.requirements import Requirements, as_requirements
-from diffinv.simulation.trajectory import Trajectory
 from diffinv.tuning.conclusion import conclusion
 from diffinv.tuning.descent import Descent
 from diffinv.tuning.groups import Groups
-from diffinv.tuning.objective import Objective, Scenarios, as_scenarios
+from diffinv.tuning.network import NetworkObjective, Together, kinds_of
+from diffinv.tuning.objective import Objective, Scenarios
 from diffinv.tuning.result import Progress, Tuned
 from diffinv.tuning.trust_region import TrustRegion
 from diffinv.tuning.unknowns import Bounds, Unknowns
@@ -33,15 +36,15 @@ _PEAK_LIMIT_1 = 1.01  # the default when states were of version 1, and the peak 
 
 @outside_compiled_graphs
 def tune(
-    inverter: Plant,
-    controller: Controller,
-    step: Setpoints,
+    inverter: Plant | Network,
+    controller: Controller | Units | Sequence[Units],
+    step: Setpoints | Event | Sequence[Event],
     t_end: float = 1.0,
     peak_limit: float | EllipsisType | None = ...,
     bounds: Bounds | None = None,
     *,
     requirements: Requirements | None = None,
-    loss: Callable[[Trajectory], Tensor] | None = None,
+    loss: Callable[[Any], Tensor] | None = None,
     risk: str | float = "mean",
     stability_margin: float | None = None,
     max_iterations: int | None = None,
@@ -56,45 +59,53 @@ def tune(
 
     It backpropagates through the trajectories, and needs no learning rate. The search is local.
 
+    `tune(network, units, events)` tunes a `Network`'s units together, and returns them as
+    `Tuned.units`. A scenario's loss is then the mean over its units.
+
     Args:
         inverter: The inverter, or a batch of them.
         controller: The start, which is left as it is. A gain that is one number is shared by the
-            batch; one with a value for each inverter is tuned for each. A network's weights are
+            batch; one with a value for each inverter is tuned for each. Neural weights are
             tuned if they require a gradient.
         step: A `Step` or `Schedule`.
         t_end: The horizon, in seconds.
         peak_limit: The largest |I|/i_max allowed, in place of the requirements'; None for any.
-        bounds: (low, high) for each gain to tune, both positive. By default a network's weights
-            are tuned or, without one, the control gains within a factor of ten.
+        bounds: (low, high) for each gain to tune, both positive. By default neural weights
+            are tuned or, without any, the control gains within a factor of ten.
         requirements: Each is a constraint on every scenario. By default, the usual ones.
         loss: Maps a `Trajectory` to a value for each scenario. The default is `tracking_error`.
         risk: How losses combine: "mean", "worst", "cvar" (the mean of the worst tenth), or a
             number, for the mean of that worst share.
         stability_margin: The least `small_signal` margin allowed in any scenario, in 1/s.
-        max_iterations: By default 60, or 200 for networks and minibatches.
+        max_iterations: By default 60, or 200 for neural weights and minibatches.
         batches: Minibatches to train on instead: a function that draws `Scenarios`, or an iterable
             of them such as a `DataLoader`, which is repeated as needed.
-        validation: Scenarios that are scored but not trained on. For networks and minibatches
-            they choose the iterate that is returned.
+        validation: Scenarios that are scored but not trained on. For neural weights and
+            minibatches they choose the iterate that is returned.
         callback: Called with a `Progress` at the start and after each iteration.
         resume: A `Progress.state` from an interrupted call with the same arguments.
         distributed: Each rank of `torch.distributed` passes its own shard of the scenarios, and
             all get the same shared gains. `Tuned.run` holds the rank's own shard.
         **options: For `simulate`: `dt`, `rtol`, `grid`, `plant`, `save_every` and the rest.
     """
-    check_controller(controller)
+    kinds = kinds_of(inverter, controller)
+    first: Any = kinds[0].controller if kinds else controller
+    check_controller(first)
     cases = Scenarios(inverter, step, options.pop("grid", None), options.pop("plant", None))
     version = 1 if resume is not None and resume.get("version") == 1 else STATE_VERSION
-    required, searched = _limits(requirements, peak_limit, version, controller)
+    required, searched = _limits(requirements, peak_limit, version, first)
     objective = Objective.checked(
         searched, stability_margin, loss, risk, options | {"t_end": t_end}
     )
-    validation = None if validation is None else as_scenarios("validation", validation)
+    if kinds:
+        objective = NetworkObjective.of(objective, kinds)
+        cases = objective.scenarios("What is tuned on", cases)
+    validation = None if validation is None else objective.scenarios("validation", validation)
     with torch.inference_mode(False), torch.enable_grad():
-        unknowns = Unknowns.of(controller, bounds)
+        unknowns = objective.unknowns(first, bounds)
         batch, separable = _survey(objective, unknowns, cases)
         shapes = {gain.start.shape for gain in unknowns.gains.values()}
-        shared = all(shape.numel() == 1 for shape in shapes)
+        shared = bool(kinds) or all(shape.numel() == 1 for shape in shapes)
         small = (
             not unknowns.weights
             and batches is None
@@ -105,7 +116,7 @@ def tune(
         ):
             raise ValueError(
                 "distributed=True needs an initialised process group, shared gains and a loss for "
-                "each scenario. For a network, wrap your own loop in DistributedDataParallel."
+                "each scenario. For neural weights, wrap your loop in DistributedDataParallel."
             )
         if not batch.size and not distributed:
             ending = "There were no scenarios"
@@ -114,10 +125,11 @@ def tune(
         iterations = as_count("max_iterations", iterations, 0)
         search: TrustRegion | Descent
         if small:
-            search = TrustRegion(Groups(objective, unknowns, cases, batch, distributed))
+            grouping = Together if kinds else Groups
+            search = TrustRegion(grouping(objective, unknowns, cases, batch, distributed))
         else:
             judge = validation or (None if batches is None else cases)
-            source = itertools.repeat(cases) if batches is None else _endless(batches)
+            source = itertools.repeat(cases) if batches is None else _endless(objective, batches)
             search = Descent(objective, unknowns, source, judge, batch, iterations)
         log = _Log(search, objective, unknowns, validation, iterations, callback, version)
         log.begin(resume)
@@ -154,16 +166,16 @@ def _survey(objective: Objective, unknowns: Unknowns, cases: Scenarios) -> tuple
     start = unknowns.finished({name: gain.start for name, gain in unknowns.gains.items()})
     with torch.no_grad():
         scores = brief.score(start, cases)
-    like = scores.run.peak_current
+    like = scores.peak
     return Batch(tuple(like.shape), like.dtype, like.device), scores.loss.dim() == 1
 
 
-def _endless(batches: Any) -> Iterator[Scenarios]:
+def _endless(objective: Objective, batches: Any) -> Iterator[Scenarios]:
     while True:
         drawn = 0
         for item in [batches()] if callable(batches) else batches:
             drawn += 1
-            yield as_scenarios("Each minibatch", item)
+            yield objective.scenarios("Each minibatch", item)
         if not drawn:
             raise ValueError("batches ran out; pass a function, or something that can be repeated.")
 

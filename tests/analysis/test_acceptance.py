@@ -29,7 +29,7 @@ def screened():
 
 
 def test_each_flaw_fails_its_own_check(screened):
-    ramps, jumps, weak = map(values, screened.tests.values())
+    ramps, jumps, weak, _ = map(values, screened.tests.values())
     assert screened.passed.tolist() == [True, False, False, False]
     assert not screened
     assert jumps["change of P against -10°"].passed.tolist() == [True, False, True, True]

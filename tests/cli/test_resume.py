@@ -173,7 +173,7 @@ def test_a_kernel_cache_in_any_state_does_no_harm(tmp_path_factory):
     kernels = {path: path.read_bytes() for path in cache.glob("*.kernel")}
     assert kernels
     for i, (path, code) in enumerate(kernels.items()):
-        path.write_bytes(code[:100] if i % 2 else code[:200] + bytes(len(code) - 200))
+        path.write_bytes(code[: len(code) // 2].ljust(len(code) * (i % 2), b"\0"))
     damaged = {path: path.read_bytes() for path in kernels}
     assert finish(start(command("damaged"), cache=cache)) == 0
     assert all(path.read_bytes() != damaged[path] for path in kernels)

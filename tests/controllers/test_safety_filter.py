@@ -4,6 +4,7 @@ import torch
 
 import diffinv as di
 from tests.circuit import ENGINES, I_MAX, OMEGA, E, L, R, as_complex
+from tests.real import RATING, l_filter, lcl_filter
 
 pytestmark = pytest.mark.usefixtures("no_grad")
 HOLD = di.Step("PQ", (800, 0), (800, 0))
@@ -125,6 +126,30 @@ def test_an_lcl_plant_is_safe_under_it():
     run = di.simulate(inverter, di.SafetyFilter(di.PQDroop()), HOLD, 0.6, 2e-5, None, grid=EVENTS)
     assert run.peak_current.max() <= 1.001
     assert (run.pole_slips == 0).all()
+
+
+def test_deep_sags_on_an_undamped_lcl_under_a_ceiling():
+    faults = di.random_faults(48, voltage=(0, 0.2), power_pu=0.8, c_pu=0.05, damping_pu=0)
+    machine, ceiling = di.VirtualSynchronousMachine(t_a=10), 1.15 * faults.inverter.E
+    filtered = di.SafetyFilter(machine, v_max=ceiling)
+    run = di.simulate(faults.inverter, filtered, faults.step, 1, save_every=None, grid=faults.grid)
+    assert run.peak_current.max() <= 1.001
+    assert not run.pole_slips.any()
+
+
+@pytest.mark.parametrize("plant", [l_filter, lcl_filter])
+def test_a_lasting_change_of_frequency_gets_full_power_at_a_sound_voltage(plant):
+    inverter, hertz = plant(scr=np.array([1.5, 3, 20])), np.array([[-2.0], [-1.0], [2.0]])
+    filtered = di.SafetyFilter(di.PQDroop.from_percent(inverter, 1, 5, omega_c=100))
+    step, grid = (
+        di.Step("PQ", *[(0.5 * RATING, 0.1 * RATING)] * 2),
+        di.Grid.frequency_ramp(hertz, 0.1, 1.0),
+    )
+    run = di.simulate(inverter, filtered, step, 2.5, save_every=None, grid=grid)
+    share = run.p[..., -1].numpy() / RATING * -np.sign(hertz)
+    assert (share > [0.7, 0.85, 0.95]).all()
+    assert run.v2.min().sqrt() > 0.85 * inverter.E
+    assert not run.pole_slips.any()
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -122,6 +122,7 @@ def test_gains_make_an_exact_round_trip(tmp_path, name):
         k: torch.rand(2, 3).double() + 0.1 if a.is_gain else (0.02, *a.options)[-1]
         for k, a in arguments.items()
     }
+    values |= {k: values[k] + 1 for k in values if k.endswith("_max")}
     inner = registry.class_of(name)(**values)
     controller = di.SafetyFilter(di.VirtualImpedance(inner, k=1 / 3), v_max=np.array([130.0]))
     di.save_gains(controller, tmp_path / "g.json")

@@ -46,7 +46,7 @@ def test_the_engines_agree_to_round_off(name):
     mode, make = CONTROLLERS[name]
     controller = randomised(make())
     fields = [tensor(x, grad=True) for x in ([0.8, 0.6], L, E, I_MAX, 60.0)]
-    after, at, depth = (tensor(x, grad=True) for x in (TARGETS[mode], [0, 0.00113], [0.9, 0.97]))
+    after, at, depth = (tensor(x, grad=True) for x in (TARGETS[mode], [0, 0.00113], [0.85, 0.97]))
     inputs = [*fields, after, at, depth, *controller.parameters()]
     step = di.Step(mode, STARTS[mode], after, at)
     grid = di.Grid.sag(depth, 0.002, np.array([0.001, 0.00234])) + di.Grid.frequency_ramp(50, 0.001)

@@ -49,9 +49,9 @@ def test_float32_and_default_bounds(inverter):
 def test_a_step_that_diverges_is_backed_out_of(inverter, step, minibatches):
     failed = []
 
-    def loss(run):  # it falls as k_v rises, even after the integration turns unstable
+    def loss(run):  # it falls as k_v rises, until the integration turns unstable
         failed.append(not run.ok)
-        return run.voltage[1, 1]
+        return run.tracking_error
 
     batches = [di.Scenarios(inverter, step)] if minibatches else None
     options = {"loss": loss, "batches": batches}

@@ -79,6 +79,7 @@ class Bench:
         first, second = MODES[self.mode]
         return outputs[first], outputs[second]
 
+    @cached_property
     def frequency_droop(self) -> Tensor:
         """In percent: as stated, or else from a small change of frequency; infinite if none."""
         if self.stated_droop is not None:

@@ -15,6 +15,7 @@ from diffinv.analysis.acceptance.result import Check
 from diffinv.simulation.requirements import Requirements
 
 STEADY = 0.02  # per unit: the swing, or the miss, that counts as none
+POWER_TOLERANCE = 0.05  # per unit
 _LAST = 1.0  # seconds at the end of a hold in which the loop must be steady
 _LEAST_SWING = 0.01  # per unit; smaller wiggles are not oscillations
 
@@ -41,6 +42,11 @@ def settles(name: str, t: Tensor, x: Tensor, holds: Iterable[Hold]) -> Check:
     return Check(
         f"{name} settles: its swing in a hold's last second", swings.amax(0), "≤", STEADY, "pu"
     )
+
+
+def beyond(got: Tensor, asked: Tensor, due: Tensor) -> Tensor:
+    """The miss, where a droop may ask for more than is due, and anything between will do."""
+    return (got - got.clamp(torch.minimum(asked, due), torch.maximum(asked, due))).abs()
 
 
 def damping_ratio(x: Tensor) -> Tensor:

@@ -12,11 +12,18 @@ import math
 import torch
 
 from diffinv.analysis.acceptance.bench import FIRST_EVENT, HOLD, Bench, Record
-from diffinv.analysis.acceptance.measures import STEADY, damping_ratio, during, levels, settles
+from diffinv.analysis.acceptance.measures import (
+    POWER_TOLERANCE,
+    STEADY,
+    beyond,
+    damping_ratio,
+    during,
+    levels,
+    settles,
+)
 from diffinv.analysis.acceptance.result import AcceptanceTest, Check
 from diffinv.model.grid import Grid
 
-POWER_TOLERANCE = 0.05  # per unit
 _BETWEEN_FAULTS = 10.0  # with the damping ratio, this is the figure of MISO's next appendix
 _DAMPING = 0.3
 _WEAKEST_DROOP = 10.0  # percent
@@ -33,13 +40,11 @@ def frequency_ramps(bench: Bench) -> AcceptanceTest:
     record = bench.run(scr, share, grid, holds)
     t, p = record.t, record.traces["P"]
 
-    droop = bench.frequency_droop()
+    droop = bench.frequency_droop
     per_hertz = (100 / (droop * bench.inverter.frequency))[..., None]
     asked = record.initial_power[..., None] - per_hertz * t.new_tensor(offsets[1:])
     # Where the droop asks for more than the plant has, P need only reach the end of its range.
-    due = asked.clamp(0, bench.max_power_pu)
-    got = levels(t, p, holds)
-    miss = got - got.clamp(torch.minimum(asked, due), torch.maximum(asked, due))
+    miss = beyond(levels(t, p, holds), asked, asked.clamp(0, bench.max_power_pu))
     # The mean over a cycle leaves out the circuit's own ringing, whose damping is just its R/X.
     smooth = record.run.terminal.positive.p / bench.rating[..., None]
     damping = torch.stack([damping_ratio(during(t, smooth, *hold)) for hold in holds]).amin(0)
@@ -48,7 +53,7 @@ def frequency_ramps(bench: Bench) -> AcceptanceTest:
         settles("P", t, p, holds),
         settles("V", t, record.traces["V"], holds),
         Check("frequency droop", droop.expand_as(damping), "≤", _WEAKEST_DROOP, "%"),
-        Check("P follows the droop: its miss", miss.abs().amax(-1), "≤", POWER_TOLERANCE, "pu"),
+        Check("P follows the droop: its miss", miss.amax(-1), "≤", POWER_TOLERANCE, "pu"),
     ]
     return record.judged("frequency ramps", checks, events)
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from diffinv.analysis.acceptance.bench import Bench
+from diffinv.analysis.acceptance.island import loss_of_last_machine
 from diffinv.analysis.acceptance.one_inverter import frequency_ramps, phase_jumps, weakening_grid
 from diffinv.analysis.acceptance.result import Acceptance, AcceptanceTest
 from diffinv.controllers.base import Controller, check_controller
@@ -19,6 +20,7 @@ TESTS: dict[str, Callable[[Bench], AcceptanceTest]] = {
     "frequency ramps": frequency_ramps,
     "phase jumps": phase_jumps,
     "a weakening grid": weakening_grid,
+    "loss of the last machine": loss_of_last_machine,
 }
 _OPTIONS = ("dt", "rtol", "engine", "solver", "max_steps")
 
@@ -42,7 +44,8 @@ def acceptance_tests(
     Args:
         inverter: The inverter, or a batch of them.
         controller: Any `Controller` that tracks P. Its gains may be batched.
-        tests: Some of "frequency ramps", "phase jumps" and "a weakening grid".
+        tests: Some of "frequency ramps", "phase jumps", "a weakening grid" and "loss of the last
+            machine".
         max_power_pu: The plant's full active power, per unit of its rating: a dispatch of 100%.
         frequency_droop: The droop that P must follow, in percent on the rating. The default is
             the one measured at 0.05 Hz from nominal.

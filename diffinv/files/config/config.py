@@ -22,6 +22,7 @@ from diffinv.files.encoding import read_text
 from diffinv.files.gains import describe
 from diffinv.files.recordings import files_of, read_recording
 from diffinv.files.storage import PathLike, check_version, digest_of
+from diffinv.files.tables import Reading
 from diffinv.model.circuit import MODES
 from diffinv.model.grid import Grid
 from diffinv.values import as_count, as_number, choose, suggestion
@@ -38,6 +39,7 @@ _RECORDING = (
     "nominal_frequency",
     "voltage_columns",
     "frequency_column",
+    *Reading._fields,
 )
 _TUNE = ("bounds", "peak_limit", "per_inverter", "risk", "stability_margin", "max_iterations")
 
@@ -54,6 +56,7 @@ class Config:
     tune: dict[str, Any] = field(default_factory=dict)
     ride_through: dict[str, Any] = field(default_factory=dict)
     requirements: dict[str, Any] = field(default_factory=dict)  # where they are not the usual
+    written: frozenset[str] = frozenset()  # the columns that the file itself gives
 
     def __post_init__(self) -> None:
         if (total := ranges.count(self.ranges, self.samples)) > ranges.MOST_SCENARIOS:
@@ -79,7 +82,8 @@ class Config:
             for column, value in values.items()
             if value is not None
         }
-        return dataclasses.replace(self, values=self.values | given)
+        kept = {column: x for column, x in self.values.items() if fields.twin(column) not in given}
+        return dataclasses.replace(self, values=kept | given)
 
     def requiring(self, changes: dict[str, Any]) -> Config:
         return dataclasses.replace(self, requirements=self.requirements | changes)
@@ -125,7 +129,8 @@ def columns_of(controller: Controller) -> dict[str, Any]:
         entry = entry["inner"]
     if wrappers[::-1] != [name for name in registry.WRAPPERS if name in wrappers]:
         raise ValueError(f"Files nest wrappers as {list(registry.WRAPPERS)}, from the inside out.")
-    return columns | {"controller": entry["type"], **entry["gains"]}
+    columns |= {"controller": entry["type"], **entry["gains"]}
+    return {c: registry.NO_YES[x] if isinstance(x, bool) else x for c, x in columns.items()}
 
 
 def read_config(path: PathLike) -> Config:
@@ -185,9 +190,10 @@ def _parsed(path: Path, document: dict[str, Any]) -> Config:
             take(name, document[name], fields.section(name), 1, *["then"] * (name == "step"))
             if name in registry.WRAPPERS:
                 values.setdefault(name, "true")
-    later = {name: fields.fields()[f"{name}_after"] for name in fields.OUTPUTS}
+    steps = fields.section("step")
+    later = {key.replace("_after", ""): about for key, about in steps.items() if about.repeats}
     for number, table in enumerate(_listed(document.get("step", {}).get("then", [])), 2):
-        take("step.then", table, later | {"at": fields.fields()["step_at"]}, number)
+        take("step.then", table, later, number)
     grid = _check_keys("grid", document.get("grid", {}), [*fields.EVENTS, "recording"])
     for name in fields.EVENTS:
         for number, table in enumerate(_listed(grid.get(name, [])), 1):
@@ -213,6 +219,7 @@ def _parsed(path: Path, document: dict[str, Any]) -> Config:
         requirements.changes_of(
             _check_keys("requirements", document.get("requirements", {}), requirements.KEYS)
         ),
+        frozenset(values),
     )
 
 
@@ -291,10 +298,11 @@ def _check_unused(values: dict[str, Any]) -> None:
 
 def percentages(kind: str) -> dict[str, str]:
     """The percentages that can stand for gains of a controller, each with its gain."""
-    stands_for = {"frequency_droop": "m_p", "voltage_droop": "m_q"}
+    stands_for = {"frequency_droop": ("m_p", "k_omega"), "voltage_droop": ("m_q", "k_q")}
     if not hasattr(registry.class_of(kind), "from_percent"):
         return {}
-    return {key: gain for key, gain in stands_for.items() if gain in registry.arguments(kind)}
+    own = registry.arguments(kind)
+    return {key: gain for key, gains in stands_for.items() for gain in gains if gain in own}
 
 
 def _tune(table: dict[str, Any]) -> dict[str, Any]:

@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import diffinv
 from diffinv.files import registry
-from diffinv.files.registry import NO_YES
+from diffinv.files.registry import NO_YES, WORDS
 from diffinv.files.units import key_of
 from diffinv.model.circuit import MODES
+from diffinv.model.datasheet import FIGURES
+from diffinv.model.grid import SAG_KINDS
 from diffinv.model.setpoints import METHODS
 from diffinv.values import Rule
 
@@ -32,13 +34,6 @@ class Field(NamedTuple):
         return not self.options
 
 
-DATA_SHEET: dict[str, tuple[str, Rule]] = {
-    "rating": ("volt-amperes", "positive"),
-    "line_voltage": ("volts RMS, line to line", "positive"),
-    "r_pu": ("per unit", "zero or positive"),
-    "x_pu": ("per unit", "positive"),
-    "current_limit_pu": ("per unit", "positive"),
-}
 OUTPUTS: dict[str, tuple[str, Rule]] = {
     "p": ("W", "finite"),
     "q": ("var", "finite"),
@@ -69,10 +64,10 @@ EVENTS: dict[str, dict[str, tuple[str, Rule]]] = {
 
 
 def _all() -> Iterator[Field]:
-    circuit = diffinv.Inverter.FIELDS | diffinv.LCLInverter.FIELDS
-    for key, about in (circuit | DATA_SHEET).items():
+    circuit = diffinv.Inverter.FIELDS | diffinv.LCLInverter.FIELDS | diffinv.LCLInverter.OPTIONAL
+    for key, about in (circuit | FIGURES).items():
         yield Field(key, "inverter", key, *about)
-        if key in circuit and key not in ("frequency", "i_max"):
+        if key in (*circuit, "scr", "x_over_r") and key not in ("frequency", "i_max", "rating"):
             yield Field(f"plant_{key}", "plant", key, *about)
 
     yield Field("controller", "controller", "type", options=tuple(registry.CONTROLLERS))
@@ -80,16 +75,20 @@ def _all() -> Iterator[Field]:
         yield Field(key, "controller", key, *about)
     for name in registry.CONTROLLERS:
         for key, argument in registry.arguments(name).items():
-            yield Field(key, "controller", key, argument.unit, argument.rule)
+            yield Field(key, "controller", key, argument.unit, argument.rule, argument.options)
+    yield Field("base", "controller", "base", options=WORDS["base"])
     for name in registry.WRAPPERS:
         yield Field(name, name, "enabled", options=NO_YES)
         for key, argument in registry.arguments(name).items():
-            yield Field(f"{name}_{key}", name, key, argument.unit, argument.rule)
+            yield Field(f"{name}_{key}", name, key, argument.unit, argument.rule, argument.options)
 
     yield Field("mode", "step", "mode", options=tuple(MODES))
     for name, about in OUTPUTS.items():
-        yield Field(f"{name}_before", "step", f"{name}_before", *about)
-        yield Field(f"{name}_after", "step", f"{name}_after", *about, repeats=True)
+        per_unit = f"per unit of {'E' if name == 'v' else 'the rating'}"
+        for ending, unit in (("", about[0]), ("_pu", per_unit)):
+            for moment in ("before", "after"):
+                key = f"{name}_{moment}{ending}"
+                yield Field(key, "step", key, unit, about[1], repeats=moment == "after")
         unit = "1/V⁴" if name == "v" else f"1/{about[0]}²"
         yield Field(f"{name}_weight", "step", f"{name}_weight", unit, "positive")
     yield Field("step_at", "step", "at", *_TIME, repeats=True)
@@ -103,6 +102,7 @@ def _all() -> Iterator[Field]:
     for name, arguments in EVENTS.items():
         for key, about in arguments.items():
             yield Field(f"{name}_{key}", f"grid.{name}", key, *about, repeats=True)
+    yield Field("sag_kind", "grid.sag", "kind", options=tuple(SAG_KINDS), repeats=True)
     yield Field("replay_recording", "grid.recording", "enabled", options=NO_YES)
     yield Field("recording_at", "grid.recording", "at", *_TIME)
 
@@ -112,12 +112,11 @@ def _all() -> Iterator[Field]:
 
 @functools.cache
 def fields() -> dict[str, Field]:
-    """By column. Controllers that share the name of a gain share its column."""
+    """By column. Controllers with a gain of one name share its column, in the first's unit."""
     found: dict[str, Field] = {}
     for field in _all():
         if (other := found.setdefault(field.column, field)) != field:
-            unit = field.unit if field.unit == other.unit else "the controller's own unit"
-            found[field.column] = field._replace(unit=unit, rule="finite")
+            found[field.column] = other._replace(rule="finite")
     return found
 
 
@@ -130,6 +129,7 @@ def numbered(column: str, number: int) -> str:
     return column if number == 1 else f"{column}_{number}"
 
 
+@functools.lru_cache(2**16)
 def find(name: str) -> Field | None:
     """The field of a column, whatever the letter case and spacing of its name."""
     key = key_of(name)
@@ -139,6 +139,12 @@ def find(name: str) -> Field | None:
     if found and (field := _by_key().get(found[1])) and field.repeats:
         return field._replace(column=numbered(field.column, int(found[2])))
     return None
+
+
+def twin(column: str) -> str | None:
+    """The column that gives a setpoint in the other way: per unit, or in SI units."""
+    found = re.fullmatch(r"([pqv]_(?:before|after))(_pu)?(_\d+)?", column)
+    return found and f"{found[1]}{'' if found[2] else '_pu'}{found[3] or ''}"
 
 
 def section(name: str) -> dict[str, Field]:

@@ -17,13 +17,14 @@ import polars as pl
 from diffinv.files.encoding import inspect
 from diffinv.files.tables import numbers
 from diffinv.files.tables.delimited import SEPARATORS, Reader, Records
-from diffinv.files.units import NO_UNIT, is_unit, split_unit
+from diffinv.files.units import NO_UNIT, is_unit, key_of, split_unit
 
 logger = logging.getLogger("diffinv")
 MOST_COLUMNS = 2_000
 _HEADER_WITHIN = 100  # lines from the top
 _SURVEYED = 10_000  # lines that settle the decimal mark, whatever the chunk size
 _CHUNK_CELLS, _CHUNK_BYTES = 2**21, 2**25  # a chunk of wide rows has fewer of them
+_UNITS_LABELS = ("unit", "units", "einheit", "unité", "unidad", "unidade")
 
 Recognise = Callable[[str], bool]
 
@@ -144,22 +145,23 @@ def _no_header(path: Path) -> ValueError:
     )
 
 
-def _names(
-    header: Sequence[str | None], below: Sequence[str | None], recognise: Recognise
-) -> tuple[list[str], bool]:
-    """The column names, and whether the row below them held their units."""
-    names = [(cell or "").strip() for cell in header]
-    units = [(cell or "").strip() for cell in below] + [""] * len(names)
+def _names(rows: Sequence[Sequence[str | None]], recognise: Recognise) -> tuple[list[str], int]:
+    """The column names, and how many rows the header takes, from the top of `rows`."""
+    names, units, third = ([(cell or "").strip() for cell in row] for row in [*rows, [], []][:3])
+    units += [""] * len(names)
+    if key_of(units[0]) in _UNITS_LABELS and not recognise(names[0]):
+        units[0] = ""
     under_known = [u.strip("()[]") for n, u in zip(names, units, strict=False) if recognise(n)]
     given = [unit for unit in under_known if unit not in NO_UNIT]
     has_number = any(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", unit) for unit in given)
     if not any(under_known) or has_number or 2 * sum(map(is_unit, given)) < len(given):
-        return names, False
+        return names, 1
     for i, (name, unit) in enumerate(zip(names, units, strict=False)):
         unit = unit[1:-1] if unit[:1] + unit[-1:] in ("()", "[]") else unit
         if name and unit not in NO_UNIT and split_unit(name)[1] != unit:
             names[i] = f"{name} ({unit})"
-    return names, True
+    # The libraries of NREL's SAM go on with a row of that program's own names.
+    return names, 2 + (third[:1] == ["[0]"])
 
 
 def _kept(names: list[str], sample: pl.DataFrame) -> dict[int, str]:
@@ -212,9 +214,8 @@ def _workbook(path: Path, recognise: Recognise, reading: Reading) -> Table:
         )
     header, cells = found[likely[0]]
     _check_width(path, cells.width)
-    below = cells.row(header.row + 1) if header.row + 1 < len(cells) else ()
-    names, has_units = _names(cells.row(header.row), below, recognise)
-    top = header.row + 1 + has_units
+    names, height = _names(cells.slice(header.row, 3).rows(), recognise)
+    top = header.row + height
     cells = cells[top:]
     kept = _kept(names, cells)
 
@@ -244,9 +245,8 @@ def _delimited(path: Path, recognise: Recognise, reading: Reading) -> Table:
     _check_width(path, width := len(top(separator, _HEADER_WITHIN).cells[row]))
     most = min(most, _CHUNK_CELLS // width)
     cells, lines, _ = top(separator, _HEADER_WITHIN + min(most, _SURVEYED))
-    below = cells[row + 1] if row + 1 < len(cells) else []
-    names, has_units = _names(cells[row], below, recognise)
-    first = row + 1 + has_units
+    names, height = _names(cells[row : row + 3], recognise)
+    first = row + height
     skipped = lines[first] - 1 if first < len(cells) else text.lines
     warned = False
 

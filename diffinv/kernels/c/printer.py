@@ -17,6 +17,7 @@ _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|",
 _INFIX |= {"lt": "<", "le": "<=", "eq": "=="}
 _CALLS = {name: name for name in (*LIBM, "sqrt", "floor", "sin", "cos", "exp", "expm1", "tanh")}
 _CALLS |= {"abs": "fabs", "round": "rint", "small_sin": "sin", "small_cos": "cos"}
+_CALLS["log2_whole"] = "logb"
 _DEFINITION = re.compile(r"\s*const [\w ]+ (v\d+) = ")
 
 
@@ -136,7 +137,8 @@ class CPrinter(Printer):
             case "cast":
                 return f"({self.types[node.kind]}) {args[0]}"
             case "exp2_whole":
-                return f"ldexp{self.suffix}({self.literal(1, 'real')}, (int) {args[0]})"
+                whole = f"{args[0]} == {args[0]} ? (int) {args[0]} : 0"
+                return f"ldexp{self.suffix}({self.literal(1, 'real')}, {whole})"
         return f"{_CALLS[node.op]}{self.suffix}({', '.join(args)})"
 
     def element(self, buffer: Buffer, row: str) -> str:

@@ -122,6 +122,8 @@ class VectorPrinter(Printer):
                 return self.cast(args[0], source, node.kind)
             case "exp2_whole":
                 return self.from_bits(self.shifted(args[0], self.mantissa, self.bias))
+            case "log2_whole":
+                return self.exponent(args[0])
             case "flip_if_odd":
                 sign = self.shifted(args[0], int(self.bits[1:]) - 1, 2.0 ** (self.mantissa - 1))
                 bits = self.let(f"bitcast {kind} {args[1]} to {self.vector(self.bits)}")
@@ -179,6 +181,15 @@ class VectorPrinter(Printer):
         low = self.let(f"fadd {real} {whole}, {self.literal(2.0**self.mantissa + offset, 'real')}")
         low = self.let(f"bitcast {real} {low} to {bits}")
         return self.let(f"shl {bits} {low}, {self.splat(str(places), self.bits)}")
+
+    def exponent(self, positive: str) -> str:
+        """As a real. It is moved to the last bits of 2^mantissa, which is then taken away."""
+        real, bits, coarse = self.type("real"), self.vector(self.bits), 2.0**self.mantissa
+        field = self.let(f"bitcast {real} {positive} to {bits}")
+        field = self.let(f"lshr {bits} {field}, {self.splat(str(self.mantissa), self.bits)}")
+        leading = self.splat(str((self.bias + self.mantissa) << self.mantissa), self.bits)
+        joined = self.from_bits(self.let(f"or {bits} {field}, {leading}"))
+        return self.let(f"fsub {real} {joined}, {self.literal(coarse + self.bias, 'real')}")
 
     def from_bits(self, bits: str) -> str:
         return self.let(f"bitcast {self.vector(self.bits)} {bits} to {self.type('real')}")

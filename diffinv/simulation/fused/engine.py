@@ -44,6 +44,10 @@ def run(kernels: Kernels, problem: Problem) -> Outcome:
     return _Launch(kernels, problem).forward(capacity=0)
 
 
+def prepared_run(problem: Problem) -> Outcome:
+    return run(prepare(problem), problem)
+
+
 class _Launch:
     """The buffers of one run."""
 
@@ -79,7 +83,7 @@ class _Launch:
     def forward(self, capacity: int) -> Outcome:
         """Run, keeping checkpoints for up to `capacity` windows."""
         like, size, samples = self.like, self.size, self.integers["samples"]
-        self.integers["capacity"] = capacity
+        self.integers |= {"capacity": capacity, "watched": int(capacity > 0 or not self.adaptive)}
         reals, counts = self.kernels.checkpoint_rows
         self.buffers |= {
             "checkpoints": like.new_empty((max(1, capacity * reals), size if capacity else 1)),

@@ -14,6 +14,7 @@ from diffinv.kernels.graph import Function, const, ordered
 from diffinv.kernels.trace import trace
 from diffinv.simulation.fingerprint import fingerprint
 from diffinv.simulation.loop import SAMPLED
+from diffinv.simulation.pace import watched_states
 from diffinv.simulation.problem import Problem, group
 from diffinv.simulation.scores import Reading, Tally
 from diffinv.simulation.segment import Segment
@@ -28,6 +29,7 @@ class Equations:
     ceilings: tuple[float, ...]  # one for each state
     sampled: tuple[str, ...]
     weights: dict[str, tuple[int, ...]]
+    watched: int  # leading states, whose rates may be too fast for a step
 
     @property
     def states(self) -> int:
@@ -82,7 +84,9 @@ def trace_loop(problem: Problem) -> Equations:
 
     update = traced(True) if problem.ticks else None
     ceilings = tuple(problem.loop.ceilings)
-    return Equations(traced(False), update, ceilings, sampled, weights)
+    return Equations(
+        traced(False), update, ceilings, sampled, weights, watched_states(problem.loop)
+    )
 
 
 def _factored(function: Function) -> Function:

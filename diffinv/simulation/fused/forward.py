@@ -9,12 +9,14 @@ from diffinv.kernels.program import Program
 from diffinv.simulation.fused.equations import tally_function
 from diffinv.simulation.fused.march import March
 from diffinv.simulation.fused.stepper import Move, Step, Stepper
+from diffinv.simulation.fused.watch import Watch
 from diffinv.simulation.scores import LARGEST_STATE, Reading, Status, Tally
 
 
 def forward_program(stepper: Stepper) -> Program:
     k, carry, sampled = stepper.program, stepper.carry, stepper.equations.sampled
     tally = {name: k.variable() for name in Tally._fields}
+    watch = Watch(stepper)
 
     def save(values: dict[str, Node], due: Node) -> None:
         row = carry["row"].get()
@@ -43,6 +45,7 @@ def forward_program(stepper: Stepper) -> Program:
             k.continue_while(due)
             share = stepper.sample_share(carry["row"].get(), move.before, step.span)
             save(stepper.within(step.dense, share, step.h, step.elapsed), due)
+        watch.after_step(move)
 
     window = k.variable(0, "index")
     with k.loop():
@@ -50,7 +53,8 @@ def forward_program(stepper: Stepper) -> Program:
         with k.if_any(window.get() < k.integer("capacity")):
             stepper.checkpoint(window.get(), restore=False)
         stepper.open_window()
-        March(stepper, after_step, lambda step: scored(step)["changes"])
+        watch.enter()
+        March(stepper, after_step, lambda step: scored(step)["changes"] | watch.is_due(step))
         stepper.close_window()
         window.add(1)
 
@@ -64,7 +68,7 @@ def forward_program(stepper: Stepper) -> Program:
         bounded = abs(carry[name].get()) < ceiling
         status = where(status.equals(0) & ~bounded, Status.DIVERGED, status)
     results = {"peak_load": carry["peak"], "tracking": carry["tracking"], "windows": window} | tally
-    for name, variable in results.items():
+    for name, variable in (results | {"fastest": watch.fastest}).items():
         k.store(name, 0, variable.get())
     for i, name in enumerate(stepper.states):
         k.store("final", i, carry[name].get())

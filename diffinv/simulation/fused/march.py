@@ -7,14 +7,15 @@ import math
 import operator
 from collections.abc import Callable
 
-from diffinv.kernels.functions import assuming_small_angles
+from diffinv.kernels.functions import assuming_small_angles, rough_power
 from diffinv.kernels.graph import Function, Node, apply, at_least, at_most, const, where
-from diffinv.simulation.fused.rules import Vector, combination, crest
+from diffinv.simulation.fused.rules import Vector, combination, crest, hull
 from diffinv.simulation.fused.stepper import Move, Step, Stepper
 from diffinv.simulation.scores import TRACKING_SIZE, Status
 from diffinv.simulation.settings import MOST_PARTS
 
 _SHORTEST = 1e-7  # of the longest step: an adaptive one that shrinks below this has failed
+_CREST_TOLERANCE = 0.02  # of rtol, by which a load within a step may pass the peak unseen
 _LARGEST_CRUISER = 500  # operations; larger equations gain too little to be compiled twice
 _LARGEST_CRUISING_UPDATE = 3000
 
@@ -146,7 +147,7 @@ class March:
             accepted, stuck = self._control(step, now, length, active)
             # A trial that blows up is tried again shorter, until it can shrink no further.
             diverged = ~self._sound(step) & (accepted | stuck)
-            top = crest(*step.dense[:2])
+            top, load = self._crest(step, now["peak"], active & accepted)
         else:
             share = const(1)
             if "stiffness" in self.stepper.equations.at.outputs:
@@ -154,13 +155,12 @@ class March:
             step = self.stepper.step(now, share, first)
             accepted, stuck = const(True, "bool"), stiffness * self.dt > MOST_PARTS
             diverged = ~self._sound(step) & ~stuck
-            top = const(1)
+            top, load = const(1), step.end["load"]
         failure = where(
             diverged, Status.DIVERGED, where(stuck, Status.OUT_OF_STEPS, const(0, "int"))
         )
         taken = active & accepted
         moved = taken & failure.equals(0)
-        load = self.stepper.within(step.dense, top, step.h, step.elapsed)["load"]
         rises = self._take(step, before, now, taken, moved, load)
         carry["fraction"].set(where(taken, step.fraction, now["fraction"]))
         carry["done"].set(where(taken, step.closes, now["done"]))
@@ -170,6 +170,24 @@ class March:
             self.program.integer("segments")
         )
         return Move(step, before, moved, where(moved, share, 0.0), top, rises, finished, False)
+
+    def _crest(self, step: Step, peak: Node, taken: Node) -> tuple[Node, Node]:
+        """The share of an adaptive step at which its current is largest, and the load there.
+
+        It is looked for only if the step's hull reaches beyond both its end and the peak so far.
+        """
+        k, stepper = self.program, self.stepper
+        top, load = k.variable(1.0), k.variable(step.end["load"])
+        enough = at_least(step.end["load"], peak) * (1 + _CREST_TOLERANCE * self.rtol)
+        corners = zip(*map(hull, step.dense[:2]), strict=True)
+        loads = (stepper.at([*x, *step.state[2:]], step.elapsed)["load"] for x in corners)
+        inside = taken & functools.reduce(operator.or_, (x > enough for x in loads))
+        with k.if_any(inside):
+            share = crest(*step.dense[:2])
+            found = stepper.within(step.dense, share, step.h, step.elapsed)["load"]
+            top.set(where(inside, share, 1.0))
+            load.set(where(inside, found, step.end["load"]))
+        return top.get(), load.get()
 
     def _control(
         self, step: Step, now: dict[str, Node], length: Node, active: Node
@@ -181,9 +199,9 @@ class March:
         ratios = (abs(error) / size for error, size in zip(errors, sizes, strict=True))
         worst = functools.reduce(lambda a, b: apply("maximum", a, b), ratios) / self.rtol
         accepted = worst <= 1
-        eighth_root = functools.reduce(lambda x, _: apply("sqrt", x), range(3), worst)
-        factor = 0.9 / (eighth_root * apply("sqrt", eighth_root))  # 3/16 is as good as 1/5
-        proposal = step.span * where(factor > 0.2, at_most(factor, 5.0), 0.2)
+        # A step grows at most fivefold, and shrinks as much if its error is huge or NaN.
+        bounded = at_least(where(worst < 4.5**5, worst, 4.5**5), 0.18**5)
+        proposal = 0.9 * step.span * rough_power(bounded, -1 / 5)
         # A step cut short by the segment's end says nothing against the length proposed.
         proposal = where(accepted & (step.span < 0.99 * length), length, proposal)
         self.carry["proposal"].set(where(active, proposal, now["proposal"]))

@@ -53,6 +53,15 @@ def combination(
     return results
 
 
+def hull(quartic: Vector) -> Vector:
+    """Its control points in Bernstein's form but for the last, which is its value at 1.
+
+    From 0 to 1, a curve lies within their convex hull.
+    """
+    a, b, c, d, _ = quartic
+    return [a, a + 0.25 * b, a + 0.5 * b + c / 6, a + 0.75 * b + 0.5 * c + 0.25 * d]
+
+
 def crest(d: Vector, q: Vector) -> Node:
     """The share of a step at which d² + q², of two polynomials, is largest."""
 

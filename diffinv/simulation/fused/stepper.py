@@ -67,6 +67,7 @@ class Stepper:
     def __init__(self, equations: Equations, rule: Rule, dtype: torch.dtype) -> None:
         self.equations, self.rule, self.adaptive = equations, rule, bool(rule.errors)
         self.program = k = Program()
+        self.dtype = dtype
         self.states = [f"state.{i}" for i in range(equations.states)]
         self.dt = k.load("dt")
         self.constants = {

@@ -1,0 +1,1 @@
+"""Screen a network: a fault at every bus, and the loss of every line."""
