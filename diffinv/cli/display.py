@@ -105,6 +105,14 @@ class Display:
             task = bar.add_task(title, total=total)
             yield lambda done, total=total: bar.update(task, completed=done, total=total)
 
+    def stage(
+        self, title: str, total: int | None
+    ) -> contextlib.AbstractContextManager[Callable[..., None]]:
+        """As `progress`; where no bar can show, as in a log, the title is printed."""
+        if not sys.stderr.isatty():
+            print(f"diffinv: {title}", file=sys.stderr, flush=True)
+        return self.progress(title, total)
+
     def draw(self, *panels: Callable[[Any], object], size: tuple[float, float] = (5.4, 4)) -> None:
         """If a plot was asked for, save one with an axis for each of these."""
         if self.plot is None or not self.leads:

@@ -17,7 +17,7 @@ from diffinv.model.circuit import MODES
 from diffinv.model.plant import Plant
 from diffinv.screening.cases import Builder
 from diffinv.screening.circuits import make_inverter
-from diffinv.screening.header import FORMS
+from diffinv.screening.header import FORMS, LCL_SHEET
 from diffinv.screening.source import Source
 from diffinv.values import as_count, as_number
 
@@ -27,6 +27,10 @@ def inverter_of(arguments: argparse.Namespace) -> Plant:
     given = {name: v for name in names if (v := getattr(arguments, name)) is not None}
     form = max(FORMS, key=lambda name: len(given.keys() & FORMS[name].needs))
     needs, optional = FORMS[form].needs, [*FORMS[form].defaults, *FORMS[form].optional]
+    if form == "data sheet":
+        is_lcl = bool(given.keys() & LCL_SHEET)
+        needs = (*needs, *LCL_SHEET * is_lcl)
+        optional += ["x_over_r", *["damping_pu"] * is_lcl]
     extra = [flag_of(name) for name in given if name not in {*needs, *optional}]
     missing = [flag_of(name) for name in needs if name not in given]
     if extra or missing:

@@ -30,6 +30,12 @@ ACCEPTANCE_TESTS = {
     "weak": "a weakening grid",
     "island": "loss of the last machine",
 }
+_LCL_SHEET = {
+    "c_pu": "an LCL filter's capacitor, per unit",
+    "damping_pu": "the resistance in series with it (default: 0)",
+    "r_out_pu": "its resistance on the grid's side",
+    "x_out_pu": "its reactance there",
+}
 INVERTER_FLAGS = {
     "an inverter behind R and L": {
         "R": "resistance of filter and grid, in ohms",
@@ -44,6 +50,9 @@ INVERTER_FLAGS = {
         "r_pu": "resistance, per unit",
         "x_pu": "reactance, per unit",
         "current_limit_pu": "per unit of the rated current (default: 1)",
+        **_LCL_SHEET,
+        "scr": "the grid's short-circuit ratio; the impedances are then the filter's alone",
+        "x_over_r": "the grid's X/R (default: 10)",
     },
     "or behind an LCL filter, in place of --R and --L": {
         "R_i": "on the inverter's side, in ohms",
@@ -51,6 +60,11 @@ INVERTER_FLAGS = {
         "C": "in farads",
         "R_g": "on the grid's side, in ohms",
         "L_g": "on the grid's side, in henries",
+        "R_d": "in series with the capacitor, in ohms (default: 0)",
+    },
+    "to place the terminal, without a data sheet": {
+        "R_grid": "the grid's share of the last resistance, in ohms",
+        "L_grid": "the grid's share of the last inductance, in henries",
     },
 }
 
@@ -133,6 +147,37 @@ def _scenarios(parser: _Parser, horizon: bool = True) -> None:
     _reading(parser)
 
 
+def _design(parser: _Parser) -> None:
+    def number(name: str, unit: str, about: str, **options: Any) -> None:
+        add(flag_of(name), **{"type": float} | options, metavar=unit, help=about)
+
+    add = parser.add_argument
+    about = "a TOML file with any of the figures below; flags outrank it"
+    add("config", type=Path, nargs="?", metavar="CONFIG", help=about)
+    about = "for report.html, gains.json and controller.c (default: design)"
+    add("-o", "--output", type=Path, default=Path("design"), metavar="FOLDER", help=about)
+    add("--float32", action="store_true", help="write the C file in single precision")
+    add = parser.add_argument_group("the data sheet").add_argument
+    for name in ("rating", "line_voltage", "frequency", "current_limit_pu"):
+        number(name, "X", next(flags[name] for flags in INVERTER_FLAGS.values() if name in flags))
+    number("r_pu", "X", "the filter's resistance; of an LCL, on the bridge's side")
+    number("x_pu", "X", "its reactance")
+    for name in _LCL_SHEET:
+        number(name, "X", _LCL_SHEET[name])
+    number("period", "S", "of the firmware (default: 1e-4)")
+    number("delay", "N", "in periods (default: 1)", type=int)
+    number("v_max_pu", "X", "the ceiling on the bridge's voltage (default: 1.3)")
+    add = parser.add_argument_group("what it must do").add_argument
+    number("scr", "X", "the lowest and highest short-circuit ratio", nargs="+")
+    number("x_over_r", "X", "the grid's lowest and highest X/R (default: 3 15)", nargs="+")
+    number("max_power_pu", "X", "full power (default: the current limit over 1.2, at most 1)")
+    number("frequency_droop", "PERCENT", "on the rating (default: 4)")
+    number("voltage_droop", "PERCENT", "on the rating (default: 5)")
+    number("faults", "N", "how many unseen ones to score on (default: 10000)", type=int)
+    number("seed", "N", "of the faults (default: 0)", type=int)
+    _require(add)
+
+
 def _network(parser: _Parser) -> None:
     def number(name: str, default: float | None, unit: str, about: str) -> None:
         about += f" (default: {default:g})" if default else ""
@@ -189,6 +234,8 @@ def parser() -> _Parser:
         sub.add_argument("-o", "--output", type=Path, metavar="PATH", help=about, **options)
 
     command("demo", "project, simulate and tune the paper's inverter")
+
+    _design(command("design", "from a data sheet to tuned, tested firmware in C", plot=False))
 
     sub = command("example", "print or write an example config or table", plot=False)
     names = sorted(path.stem for path in EXAMPLES.iterdir() if path.suffix in (".toml", ".csv"))
@@ -256,6 +303,18 @@ def parser() -> _Parser:
     about = "the grid's, in hertz (default: 60)"
     sub.add_argument("--frequency", type=float, default=60.0, metavar="HZ", help=about)
     _reading(sub)
+
+    sub = command("inspect", "show how a recording, table, config or network is understood")
+    sub.add_argument("file", type=Path, metavar="FILE", help="any file that a command takes")
+    sub.add_argument("--config", type=Path, metavar="TOML", help="defaults for a table's cells")
+    _reading(sub)
+    add = sub.add_argument_group("for a recording").add_argument
+    add("--voltage-columns", nargs="+", metavar="NAME", help="the channels of one bus")
+    add("--frequency-column", metavar="NAME")
+    add("--nominal-voltage", type=float, metavar="V", help="RMS, on the primary side")
+    add("--nominal-frequency", type=float, metavar="HZ")
+    for name in ("start", "stop"):
+        add(f"--{name}", metavar="TIME", help="in seconds, or on the file's clock")
 
     sub = command("doctor", "check and time each engine on this machine", plot=False)
     _device(sub, auto="every one")

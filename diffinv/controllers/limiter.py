@@ -24,7 +24,7 @@ class LimiterState(NamedTuple):
     withheld: Phasor  # W, in A, as the next command takes effect
     positive: Phasor  # the sequences of J, in A
     negative: Phasor  # it turns backwards at twice the grid's frequency
-    previous: Phasor  # in V: the last sample of an LCL's capacitor, or else the last command
+    previous: Phasor  # in V: what `_far_voltages` keeps of the samples before
     offset: Any  # the overload loop's integrator, in rad/s
 
 
@@ -49,6 +49,8 @@ class CurrentLimiter(Wrapper):
         release: How fast s returns to 1, in 1/s.
         margin: The share of i_max held back as s nears 0. None is at s = 1.
         follow: The share of a change in the command that an L filter's terminal is taken to follow.
+        smoothing: The share of each new sample of that terminal in its running mean. Raw samples
+            would feed a network's resonances.
         trend: The share of its last change that an LCL's capacitor is taken to repeat.
         hold: The power's error is shown divided by 1 + hold·(1/s − 1)².
         overload_kp: In rad/s for an active current of one i_max too many.
@@ -57,7 +59,7 @@ class CurrentLimiter(Wrapper):
 
     not_tuned = (
         *("tracking", "sequence_rate", "damping", "lookahead", "release", "margin"),
-        *("follow", "trend", "hold", "overload_kp", "overload_ki"),
+        *("follow", "smoothing", "trend", "hold", "overload_kp", "overload_ki"),
     )
     tracking: Tensor
     sequence_rate: Tensor
@@ -66,6 +68,7 @@ class CurrentLimiter(Wrapper):
     release: Tensor
     margin: Tensor
     follow: Tensor
+    smoothing: Tensor
     trend: Tensor
     hold: Tensor
     overload_kp: Tensor
@@ -75,17 +78,18 @@ class CurrentLimiter(Wrapper):
         self,
         controller: Controller,
         *,
-        tracking: Value = 0.5,
-        sequence_rate: Value = 100.0,
-        damping: Value = 0.55,
-        lookahead: Value = 0.8,
-        release: Value = 60.0,
-        margin: Value = 0.015,
-        follow: Value = 0.35,
-        trend: Value = 0.4,
-        hold: Value = 8.0,
-        overload_kp: Value = 15.0,
-        overload_ki: Value = 100.0,
+        tracking: Value = 0.4,
+        sequence_rate: Value = 60.0,
+        damping: Value = 0.72,
+        lookahead: Value = 2.7,
+        release: Value = 21.0,
+        margin: Value = 0.03,
+        follow: Value = 0.3,
+        smoothing: Value = 0.3,
+        trend: Value = 0.41,
+        hold: Value = 5.0,
+        overload_kp: Value = 16.0,
+        overload_ki: Value = 170.0,
     ) -> None:
         super().__init__(controller)
         self.add_gain("tracking", tracking, "parts of one")
@@ -95,22 +99,32 @@ class CurrentLimiter(Wrapper):
         self.add_gain("release", release, "1/s")
         self.add_gain("margin", margin, "per unit of i_max", "zero or positive")
         self.add_gain("follow", follow, "parts of one", "zero or positive")
+        self.add_gain("smoothing", smoothing, "parts of one")
         self.add_gain("trend", trend, "parts of one", "zero or positive")
         self.add_gain("hold", hold, "per unit", "zero or positive")
         self.add_gain("overload_kp", overload_kp, "rad/s per unit", "zero or positive")
         self.add_gain("overload_ki", overload_ki, "rad/s² per unit", "zero or positive")
-        for name in ("tracking", "margin", "follow"):
+        for name in ("tracking", "margin", "follow", "smoothing"):
             check_below(name, getattr(self, name), 1, "It is a share, not a percentage.")
         self.fix_gains()
 
     def start(self, signals: Signals) -> LimiterState:
         _processor(signals)
-        previous = signals.grid_voltage if _is_lcl(signals) else signals.voltage
+        U, V = signals.grid_voltage, signals.voltage
+        previous = U if _is_lcl(signals) else self._kept(U - V * self.follow, V)
         inner, none = self.inner.start(signals), signals.current * 0.0
         return LimiterState(inner, 1.0, none, signals.current, none, previous, 0.0)
 
     def voltage(self, state: LimiterState, signals: Signals) -> Phasor:
         return self.inner.voltage(state.inner, signals) - self._limit(state, signals)[0]
+
+    def _mean(self, state: LimiterState, signals: Signals) -> Phasor:
+        """The running mean of an L filter's terminal voltage, less what follows the bridge."""
+        return state.previous + signals.grid_voltage * self.smoothing
+
+    def _kept(self, mean: Phasor, applied: Phasor) -> Phasor:
+        """All of the next mean that is known before its sample."""
+        return mean * (1 - self.smoothing) - applied * (self.smoothing * self.follow)
 
     def _far_voltages(self, state: LimiterState, signals: Signals) -> list[Phasor]:
         """U beyond the inductor, foreseen for each pending command and then for the new one."""
@@ -120,8 +134,9 @@ class CurrentLimiter(Wrapper):
         if _is_lcl(signals):
             levels = [U + (U - state.previous - drift) * self.trend] * (processor.delay + 1)
         else:
-            levels = [U + (V - state.previous) * self.follow for V in processor.pending]
-            levels.append(levels[-1] if levels else U)
+            commands = processor.pending or (self.inner.voltage(state.inner, signals),)
+            levels = [self._mean(state, signals) + V * self.follow for V in commands]
+            levels += levels[-1:] * bool(processor.pending)
         return [level + drift * (k + 0.5) for k, level in enumerate(levels)]
 
     def _limit(self, state: LimiterState, signals: Signals) -> tuple[Phasor, LimiterState]:
@@ -172,8 +187,10 @@ class CurrentLimiter(Wrapper):
         offset = _within(state.offset, T * self.overload_ki, active, s).clamp(-widest, widest)
         speed = _within(offset, self.overload_kp, active, s)
 
-        applied = (*processor.pending, signals.voltage)[0]
-        previous = signals.grid_voltage if _is_lcl(signals) else applied
+        previous = signals.grid_voltage
+        if not _is_lcl(signals):
+            applied = (*processor.pending, signals.voltage)[0]
+            previous = self._kept(self._mean(state, signals), applied)
         after = self._limit(state, signals)[1]._replace(previous=previous, offset=offset)
         own = ((new - old) / T for new, old in zip(after[1:], state[1:], strict=True))
         return LimiterState(self.inner.turned(state.inner, inner, speed), *own)

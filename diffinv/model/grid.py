@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -173,10 +173,10 @@ class Grid:
         }
 
 
-def combine(profiles: list[dict[str, Tensor]]) -> dict[str, Tensor]:
-    """The joint effect of several events. Only a recording has slopes, and there is one."""
+def combine(profiles: Iterable[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """The joint effect of several events. Only a recording has slopes, and it comes first."""
     joint: dict[str, Tensor] = {}
-    for profile in sorted(profiles, key=lambda profile: "slope" not in profile):
+    for profile in profiles:
         if "magnitude" in joint and "magnitude" in profile:
             joint |= _sagged(joint, profile["magnitude"], profile.get("negative_d"))
         else:

@@ -6,7 +6,7 @@ be told apart in grey and by the colour-blind.
 
 from diffinv.plot.network import buses, frequency, units
 from diffinv.plot.regions import disc, region
-from diffinv.plot.runs import acceptance, band, current, history, path
+from diffinv.plot.runs import acceptance, band, current, history, path, phases
 
 __all__ = [
     "acceptance",
@@ -17,6 +17,7 @@ __all__ = [
     "frequency",
     "history",
     "path",
+    "phases",
     "region",
     "units",
 ]

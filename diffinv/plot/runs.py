@@ -41,6 +41,21 @@ def current(run: Trajectory, ax: Axes | None = None, label: str | None = None) -
     return finish(ax)
 
 
+def phases(run: Trajectory, ax: Axes | None = None) -> Axes:
+    """The three phase currents of one scenario over time, with the limit on their peak."""
+    if (count := len(_load(run))) != 1:
+        raise ValueError(f"phases draws one scenario; got {count:,}. Simulate that one alone.")
+    currents = numbers(run.phase_currents).reshape(-1, 3) / (math.sqrt(2) * numbers(run.i_max))
+    ax = axis(ax, "time (s)", "phase currents (per unit of their limit)")
+    for name, x, colour in zip("abc", currents.T, COLOURS, strict=False):
+        ax.plot(numbers(run.t), x, color=colour, lw=1.1, label=name)
+    for level in (1, -1):
+        ax.axhline(level, color="black", ls=":", lw=1.2, label="limit" * (level > 0))
+    ax.legend(fontsize="small", ncols=4, loc="lower right", columnspacing=1)
+    ax.margins(x=0, y=0.15)
+    return ax
+
+
 def band(run: Trajectory, ax: Axes | None = None, label: str | None = None) -> Axes:
     """|I|/i_max over time for a batch: the median, the middle 90% (darker), and the extremes.
 

@@ -63,20 +63,20 @@ def build_timeline(
         check_fits(
             "The inputs", 16 * rows * batch.size, batch, "Simulate fewer scenarios at a time."
         )
-    ends, whole, fraction, pieces, last_command = cut_from(sources, settings, batch)
-    fractions = batch.tensor(fraction)
+    cuts = cut_from(sources, settings, batch)
+    ends, fractions = cuts.ends, batch.tensor(cuts.fraction)
     if ends.shift is not None:
         fractions = fractions + ends.shift / settings.dt
     starts = Times(ends.values[:-1], None if ends.shift is None else ends.shift[:-1])
 
-    events = zip(grid.events, sources[1:], pieces[1:], strict=True)
-    fields = combine([_profile(*event, starts, batch) for event in events])
-    references, doubts = _references(inverter, setpoints, commands, pieces[0], fields, batch)
+    events = sorted(enumerate(grid.events, 1), key=lambda pair: pair[1].samples is None)
+    fields = combine(_profile(e, sources[i], cuts.passed(i), starts, batch) for i, e in events)
+    references, doubts = _references(inverter, setpoints, commands, cuts.passed(0), fields, batch)
     fields |= references
     fields["start"] = starts.tensor(batch)
     if "negative_d" in fields:
         fields["spin"] = _spin(starts, inverter.frequency, batch)
-    return Timeline(whole, fractions, fields, batch.tensor(last_command), doubts)
+    return Timeline(cuts.whole, fractions, fields, batch.tensor(cuts.last_of_first), doubts)
 
 
 def _spin(starts: Times, frequency: Tensor, batch: Batch) -> Tensor:

@@ -75,13 +75,18 @@ def gather(table: Tensor, rows: Array) -> Tensor:
 
 
 class Cuts(NamedTuple):
-    """The ends of K segments, and for each source of times, how many of its own have passed."""
+    """The ends of K segments."""
 
     ends: Times  # (K + 1, ·)
     whole: Array
     fraction: Array
-    pieces: list[Array]  # (K, ·) each
+    owners: Array  # (K, ·): the source of the time at which each segment opens
     last_of_first: Array  # (·,): the last time that the first source reached, or zero
+    before: tuple[Array, ...] = ()  # for each source, how many had passed as the run began
+
+    def passed(self, source: int) -> Array:
+        """(K, ·): how many of a source's times have passed as each segment opens."""
+        return (self.owners == source).cumsum(0) + (self.before[source] if self.before else 0)
 
 
 def cut_from(sources: list[Times], settings: Settings, batch: Batch) -> Cuts:
@@ -94,9 +99,12 @@ def cut_from(sources: list[Times], settings: Settings, batch: Batch) -> Cuts:
         Times(np.where(gone, np.inf, np.maximum(source.values - start, 0.0)), source.shift)
         for source, gone in zip(sources, past, strict=True)
     ]
-    ends, whole, fraction, pieces, last = cut(coming, settings.span, dt, batch)
-    pieces = [piece + gone.sum(0) for piece, gone in zip(pieces, past, strict=True)]
-    return Cuts(Times(ends.values + start, ends.shift), whole, fraction, pieces, last + start)
+    cuts = cut(coming, settings.span, dt, batch)
+    return cuts._replace(
+        ends=Times(cuts.ends.values + start, cuts.ends.shift),
+        last_of_first=cuts.last_of_first + start,
+        before=tuple(gone.sum(0) for gone in past),
+    )
 
 
 def cut(sources: list[Times], t_end: float, dt: float, batch: Batch) -> Cuts:
@@ -125,5 +133,4 @@ def _cut(sources: list[Times], t_end: float, dt: float, batch: Batch) -> Cuts:
         order = np.concatenate([order[:1], order])
     ends, owners = times.take(order), labels[order[:-1]]
     whole, fraction = clock(ends.values, dt)
-    pieces = [(owners == i).cumsum(0) for i in range(len(sources))]
-    return Cuts(ends, whole, fraction, pieces, np.where(owners == 0, ends.values[:-1], 0.0).max(0))
+    return Cuts(ends, whole, fraction, owners, np.where(owners == 0, ends.values[:-1], 0.0).max(0))

@@ -18,6 +18,8 @@ from diffinv.tuning.subproblem import best_step
 
 _FIRST_RADIUS, _SMALLEST_RADIUS = 0.7, 1e-5
 _FIRST_PENALTY, _LARGEST_PENALTY = 10.0, 1e5
+_FIRST_CURVATURE = 0.1
+_SCALE = 1e-3  # of the loss: below it, the merit is no longer a logarithm
 _SCAN_POINTS = 16
 
 
@@ -45,7 +47,7 @@ class TrustRegion:
         one, n = torch.ones(len(x), dtype=x.dtype), x.shape[1]
         self.state = _State(
             x=x,
-            hessian=0.1 * torch.eye(n, dtype=x.dtype).repeat(len(x), 1, 1),
+            hessian=_FIRST_CURVATURE * torch.eye(n, dtype=x.dtype).repeat(len(x), 1, 1),
             radius=_FIRST_RADIUS * one,
             penalty=_FIRST_PENALTY * one,
             bend=0 * one,
@@ -58,12 +60,13 @@ class TrustRegion:
         if not ok.all():
             self._scan(ok)
         size = self.model.loss.abs()
-        self.state.scale = torch.where(size.isfinite() & (size > 0), 1e-3 * size, 1e-12)
+        self.state.scale = torch.where(size.isfinite() & (size > 0), _SCALE * size, 1e-12)
         self.state.done = ~size.isfinite()
         self._remember(self.state.x, self.model)
 
     def iterate(self) -> bool:
         """Take one step. Returns False, having taken none, when there is none left to take."""
+        self._rescale()
         state, model = self.state, self.model
         gradient = self._gradient(model)
         step, duals = self._step(gradient)
@@ -104,6 +107,14 @@ class TrustRegion:
         state.hessian = pick(accepted, _bfgs(state.hessian, step, change), state.hessian)
         state.x, self.model = pick(accepted, x, state.x), model.merged(accepted, trial)
         return True
+
+    def _rescale(self) -> None:
+        """Start the model afresh where the loss has fallen so far that it would seem flat."""
+        state, loss = self.state, self.model.loss
+        fallen = (loss > 0) & (loss < state.scale) & (self.model.excess[:, 0] < 0.1)
+        first = _FIRST_CURVATURE * torch.eye(state.x.shape[1], dtype=loss.dtype)
+        state.scale = torch.where(fallen, _SCALE * loss, state.scale)
+        state.hessian = pick(fallen, first.expand_as(state.hessian), state.hessian)
 
     def _step(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         state, model, radius = self.state, self.model, self.state.radius[:, None]

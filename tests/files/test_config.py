@@ -123,6 +123,7 @@ def test_gains_make_an_exact_round_trip(tmp_path, name):
         for k, a in arguments.items()
     }
     values |= {k: values[k] + 1 for k in values if k.endswith("_max")}
+    values |= {k: values[k].round() for k in values if k.endswith("_flag")}
     inner = registry.class_of(name)(**values)
     controller = di.SafetyFilter(di.VirtualImpedance(inner, k=1 / 3), v_max=np.array([130.0]))
     di.save_gains(controller, tmp_path / "g.json")
@@ -173,3 +174,28 @@ def test_a_subclass_is_not_saved_as_its_parent(tmp_path):
     with pytest.raises(ValueError, match="state_dict"):
         di.save_gains(PQDroop(), tmp_path / "g.json")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("a." * 20_000 + "b = 1", "line 2: keys and brackets can nest at most 16"),
+        ("[" + '"a" . ' * 10_000 + "b]", "nest at most 16"),
+        ("a = " + "[{b = " * 5_000, "nest at most 16"),
+        ("[[grid.sag]]\nat = 1\n" * 5_001, "at most 5,000 steps and events; got 5,001"),
+        ("step.then = [" + "{at = 1}," * 5_001 + "]", "at most 5,000 steps and events"),
+        ("#" * 10**7, "at most 10,000,000 bytes"),
+        ("seed = " + "9" * 5_000, "not valid TOML"),
+        ("inverter.R = { linspace = [1, 2, 1e11] }", "at most 10,000,000,000 scenarios"),
+    ],
+    ids=range(8),
+)
+def test_a_size_past_its_limit_is_refused_by_name(read, text, words):
+    with pytest.raises(ValueError, match=words):
+        read(f"version = 1\n{text}")
+
+
+def test_comments_and_strings_are_not_held_to_the_limits(read):
+    noise = "a." * 20 + "[" * 20
+    config = read(f"version = 1 # {noise}\n[grid.recording]\npath = '{noise}' # it's\n")
+    assert config.recording["path"].name == noise

@@ -4,6 +4,7 @@ import torch
 
 import diffinv as di
 from tests.network import cases
+from tests.real import LCL
 
 BUSES = [120, 12]
 FAULTS = di.Fault([53, 31, 64], 0.01, 0.04, 0.1, ["abc", "bc", "a"])
@@ -12,7 +13,7 @@ BRIEF = {"t_end": 0.2, "dt": 1e-4}
 
 @pytest.fixture(scope="module")
 def units():
-    inverters = cases.inverters()
+    inverters = cases.inverters(**LCL)
     return di.Units(BUSES, inverters, cases.limited(inverters))
 
 
@@ -69,7 +70,7 @@ def test_a_requirement_holds_for_every_unit_and_fault(network, units):
 
 def test_several_kinds_resume_and_minibatches(network):
     kinds = [
-        di.Units([bus], inverter := cases.inverters([rating]), cases.limited(inverter))
+        di.Units([bus], inverter := cases.inverters([rating], **LCL), cases.limited(inverter))
         for bus, rating in zip(BUSES, (70e6, 55e6), strict=True)
     ]
     options = BRIEF | {"bounds": {"omega_c": (30, 300), "1.omega_c": (90, 110)}, "t_end": 0.1}

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import re
-import tomllib
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +17,7 @@ from diffinv.files import registry
 from diffinv.files.config import fields, ranges, requirements
 from diffinv.files.config.fields import Field
 from diffinv.files.config.ranges import Range
-from diffinv.files.encoding import read_text
+from diffinv.files.config.syntax import check_repeats, read_toml
 from diffinv.files.gains import describe
 from diffinv.files.recordings import files_of, read_recording
 from diffinv.files.storage import PathLike, check_version, digest_of
@@ -28,7 +27,6 @@ from diffinv.model.grid import Grid
 from diffinv.values import as_count, as_number, choose, suggestion
 
 VERSION = 1
-LARGEST_CONFIG = 10**7  # bytes
 CONTROLLER_SECTIONS = ("controller", *registry.WRAPPERS)
 _SECTIONS = ("inverter", "plant", *CONTROLLER_SECTIONS, "step", "grid", "simulation")
 _TOP = ("version", "seed", "samples", *_SECTIONS, "requirements", "tune", "ride_through")
@@ -65,7 +63,7 @@ class Config:
                 f"{total:,}. Take fewer points, or draw with uniform instead."
             )
 
-    @property
+    @functools.cached_property
     def ranges(self) -> dict[str, Range]:
         return {column: v for column, v in self.values.items() if isinstance(v, Range)}
 
@@ -135,24 +133,12 @@ def columns_of(controller: Controller) -> dict[str, Any]:
 
 def read_config(path: PathLike) -> Config:
     path = Path(path)
-    text = read_text(path, LARGEST_CONFIG)
-    try:
-        # A no-break space around a key comes from copying a web page.
-        document = tomllib.loads(re.sub(r"(?m)^[^\"'\n]*", _plain_spaces, text))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(
-            f"{path} is not valid TOML: {error}. Words need quotation marks, and numbers a "
-            "decimal point."
-        ) from None
+    document = read_toml(path)
     check_version(path, _whole(document.get("version")), VERSION)
     try:
         return _parsed(path, document)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-def _plain_spaces(found: re.Match[str]) -> str:
-    return found[0].replace("\xa0", " ")
 
 
 def _whole(value: Any) -> Any:
@@ -235,7 +221,9 @@ def _part_band(step: Any) -> None:
 
 
 def _listed(tables: Any) -> list[Any]:
-    return tables if isinstance(tables, list) else [tables]
+    listed = tables if isinstance(tables, list) else [tables]
+    check_repeats(len(listed))
+    return listed
 
 
 def _constant(place: str, about: Field, value: Any) -> Any:

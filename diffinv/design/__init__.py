@@ -1,0 +1,1 @@
+"""From a data sheet to tuned, tested firmware."""
