@@ -31,7 +31,12 @@ _COLUMNS = {
     "firmware_v_max": "v_max_pu",
     "p_before_pu": "max_power_pu",
 }
-_IMPLIED = {"controller": "pq_droop", "base": "rating", "firmware": "true", "current_limiter": "true"}
+_IMPLIED = {
+    "controller": "pq_droop",
+    "base": "rating",
+    "firmware": "true",
+    "current_limiter": "true",
+}
 
 
 def run(arguments: argparse.Namespace) -> bool:
@@ -75,7 +80,9 @@ def _brief(arguments: argparse.Namespace) -> Brief:
     written, keys = _written(config)
 
     def label(name: str) -> str:
-        return flag_of(name) if name in flags or name not in keys else f"{config.path}: {keys[name]}"
+        return (
+            flag_of(name) if name in flags or name not in keys else f"{config.path}: {keys[name]}"
+        )
 
     changes = config.requirements | changes_of_flags(arguments.require)
     given = written | flags

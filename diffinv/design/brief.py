@@ -152,7 +152,7 @@ class Brief:
         """Before tuning."""
         inverter = self.inverter
         droop = PQDroop.from_percent(
-            inverter, self.frequency_droop, self.voltage_droop, base="rating", omega_c=100.0
+            inverter, self.frequency_droop, self.voltage_droop, base="rating", omega_c=50.0
         )
         return Firmware(CurrentLimiter(droop), self.period, self.delay, self.v_max_pu * inverter.E)
 

@@ -22,6 +22,14 @@ SCREENING = (
     "This is a screening on an averaged model with a stiff DC link and exact sensors. It is not a "
     "certification."
 )
+_MEASURED = {
+    "peak current": "{peak_current:.3f} i_max",
+    "overload time": "{overload_ms:.2f} ms",
+    "synchronism": "{pole_slips:.0f} slips",
+    "voltage": "{final_voltage:.3f} pu",
+    "recovery": "{recovery_time:.2f} s",
+    "reactive support": "{reactive_current:.2f} pu at {sag_voltage:.2f} pu",
+}
 
 
 def page(design: Design, exported: Exported, record: dict[str, Any]) -> str:
@@ -85,35 +93,27 @@ def requirement_rows(design: Design) -> list[dict[str, Any]]:
             "to pass": asked[name],
             "worst drawn": _worst_value(name, design.drawn),
             "worst searched": _worst_value(name, design.searched),
-            "verdict": "failed" if scored.verdict.margins[name][i] < 0 else "passed",
+            "verdict": "failed"
+            if scored.verdict.broken[name][i] or not scored.measures.ok[i]
+            else "passed",
         }
         for name, (scored, i) in worst.items()
     ]
 
 
 def _worst_value(name: str, scored: Scored) -> str:
-    i = int(scored.verdict.margins[name].argmin())
+    i = int(scored.room[name].argmin())
     got = {key: float(x[i]) for key, x in scored.measures._asdict().items() if x is not None}
     if not got["ok"]:
         return "diverged"
-    if name in ("overload time", "recovery"):  # their margins are smoothed, or level off
-        times = scored.measures.recovery_time if name == "recovery" else scored.measures.overload_time
-        assert times is not None
-        longest = float(times.max())
-        return "never" if longest == torch.inf else f"{1e3 * longest:.4g} ms"
-    return {
-        "peak current": "{peak_current:.3f} i_max",
-        "synchronism": "{pole_slips:.0f} slips",
-        "voltage": "{final_voltage:.3f} pu",
-        "reactive support": "{reactive_current:.2f} pu at {sag_voltage:.2f} pu",
-    }[name].format(**got)
+    return _MEASURED[name].format(**got, overload_ms=1e3 * got.get("overload_time", 0))
 
 
 @torch.no_grad()
 def _waveforms(design: Design) -> Iterator[str]:
     cases: dict[str, tuple[Faults, list[str]]] = {}
     for name, (scored, i) in design.worst().items():
-        if scored.verdict.margins[name][i] < 0 or name in ("peak current", "recovery"):
+        if not scored.verdict.passed[i] or name in ("peak current", "recovery"):
             cases.setdefault(scored.faults.describe(i), (scored.faults[i], []))[1].append(name)
     for words, (fault, names) in cases.items():
         run = design.brief.simulate(design.firmware, fault, save_every=1)
@@ -122,7 +122,11 @@ def _waveforms(design: Design) -> Iterator[str]:
         plot.phases(run, left).set_xlim(0, float(fault.at + fault.duration) + 0.06)
         rating, cycle = fault.inverter.rated_power, run.terminal.positive
         axis(right, "time (s)", "positive sequence (per unit)")
-        traces = {"P": cycle.p / rating, "Q": cycle.q / rating, "U": cycle.magnitude / fault.inverter.E}
+        traces = {
+            "P": cycle.p / rating,
+            "Q": cycle.q / rating,
+            "U": cycle.magnitude / fault.inverter.E,
+        }
         for (label, trace), colour in zip(traces.items(), COLOURS, strict=False):
             right.plot(run.t, trace[0], color=colour, label=label)
         finish(right)

@@ -21,13 +21,13 @@ def worst_faults(
     brief: Brief,
     firmware: Firmware,
     faults: Faults,
-    margins: Mapping[str, Tensor],
+    room: Mapping[str, Tensor],
     progress: Callable[[int], None],
 ) -> Faults:
-    """From the faults with the least of each margin, the worst that lie within the same ranges."""
+    """From the faults with least `room` for each requirement, to the worst in the same ranges."""
     count = min(_STARTS, len(faults))
-    starts = faults[torch.cat([x.topk(count, largest=False).indices for x in margins.values()])]
-    aims = torch.arange(len(margins)).repeat_interleave(count)[None]
+    starts = faults[torch.cat([x.topk(count, largest=False).indices for x in room.values()])]
+    aims = torch.arange(len(room)).repeat_interleave(count)[None]
     spans = brief.spans
     # The time within a period decides how late firmware answers, and its gradient says no more.
     sample = (starts.at / brief.period).floor() * brief.period

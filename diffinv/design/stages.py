@@ -25,7 +25,7 @@ from diffinv.tuning.result import Tuned
 from diffinv.tuning.tune import tune
 
 CONFIDENCE = 0.95
-TRAINING_FAULTS = 64
+TRAINING_FAULTS = 128
 _ITERATIONS, _CHUNK = 12, 1024
 # The droops are specifications. The limiter keeps to what also works on networks.
 BOUNDS = {
@@ -33,8 +33,8 @@ BOUNDS = {
     "tracking": (0.2, 0.4),
     "damping": (0.2, 1.5),
     "lookahead": (0.5, 4.0),
-    "release": (20.0, 150.0),
-    "hold": (5.0, 30.0),
+    "release": (35.0, 150.0),
+    "hold": (6.0, 30.0),
 }
 Bar = Callable[[str, int | None], contextlib.AbstractContextManager[Callable[..., None]]]
 
@@ -47,6 +47,15 @@ class Scored(NamedTuple):
     @property
     def failures(self) -> int:
         return int((~self.verdict.passed).sum())
+
+    @property
+    def room(self) -> dict[str, Tensor]:
+        """For each requirement, a figure that is least in the worst fault.
+
+        It is the margin, but for recovery, whose margin is level among faults that recover in time.
+        """
+        margins, time = self.verdict.margins, self.measures.recovery_time
+        return margins | ({"recovery": -time} if "recovery" in margins and time is not None else {})
 
     @property
     def rate_bound(self) -> float:
@@ -68,7 +77,9 @@ class Design:
     def stages(self) -> list[dict[str, Any]]:
         """The verdict on each."""
         drawn, tests = self.drawn, self.acceptance.tests
-        bound = f"the failure rate is below {drawn.rate_bound:.3%}, with {CONFIDENCE:.0%} confidence"
+        bound = (
+            f"the failure rate is below {drawn.rate_bound:.3%}, with {CONFIDENCE:.0%} confidence"
+        )
         failed = [name for name, test in tests.items() if not test]
         accepted = f"{len(tests)} of {len(tests)} passed"
         if failed:
@@ -95,13 +106,11 @@ class Design:
 
     def worst(self) -> dict[str, tuple[Scored, int]]:
         """For each requirement, the fault that has least of its margin, drawn or searched."""
-        return {
-            name: min(
-                ((x, int(x.verdict.margins[name].argmin())) for x in (self.drawn, self.searched)),
-                key=lambda pair: float(pair[0].verdict.margins[name][pair[1]]),
-            )
-            for name in self.drawn.verdict.margins
-        }
+        worst = {}
+        for name, drawn in self.drawn.room.items():
+            scored = self.searched if self.searched.room[name].min() < drawn.min() else self.drawn
+            worst[name] = scored, int(scored.room[name].argmin())
+        return worst
 
 
 def design(brief: Brief, bar: Bar) -> Design:
@@ -112,7 +121,7 @@ def design(brief: Brief, bar: Bar) -> Design:
     with bar("2/5 Scoring on unseen faults", brief.count) as progress:
         drawn = _scored(brief, firmware, brief.faults(brief.count, 1), progress)
     with bar("3/5 Searching for worse ones", search.STEPS) as progress:
-        found = search.worst_faults(brief, firmware, drawn.faults, drawn.verdict.margins, progress)
+        found = search.worst_faults(brief, firmware, drawn.faults, drawn.room, progress)
         searched = _scored(brief, firmware, found, lambda _: None)
     options: dict[str, Any] = {"requirements": brief.requirements, "dt": brief.dt}
     with bar("4/5 Riding through IEEE 1547's events", None), torch.no_grad():

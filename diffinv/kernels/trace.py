@@ -127,6 +127,20 @@ def random_draws() -> Iterator[list[str]]:
         yield watcher.draws
 
 
+@contextlib.contextmanager
+def leaving_generators(device: torch.device) -> Iterator[None]:
+    """Take back this thread's draws, so that a trial on a first call changes no seeded run."""
+    generators = [torch.default_generator]
+    generators += [torch.cuda.default_generators[device.index]] if device.type == "cuda" else []
+    states = [generator.get_state() for generator in generators]
+    with random_draws() as draws:
+        try:
+            yield
+        finally:
+            for generator, state in zip(generators, states, strict=True) if draws else ():
+                generator.set_state(state)
+
+
 class _Tracer(_Watcher):
     """Sees every operator that this thread calls, on symbolic tensors or on ordinary ones."""
 

@@ -26,7 +26,8 @@ td.failed { color: #a84400; font-weight: 600 }
 .plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(19rem, 1fr)); gap: 1rem }
 figure { margin: 0 0 1rem } img { width: 100% } .plots img { max-width: 36rem }
 figcaption, .note { color: #57606a }
-.wide { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+.wide { overflow-x: auto; margin-bottom: 1.2rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { border-bottom: 1px solid #d0d7de; padding: .3rem .6rem; text-align: left }
 td { white-space: nowrap } th { vertical-align: bottom }
 pre { background: #f6f8fa; padding: 1rem; overflow-x: auto }

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from diffinv.kernels.trace import random_draws
+from diffinv.kernels.trace import leaving_generators, random_draws
 from diffinv.simulation.fingerprint import fingerprint
 from diffinv.simulation.loop import Loop
 from diffinv.simulation.problem import Problem
@@ -83,10 +83,11 @@ def refuse_memory(problem: Problem) -> None:
     names = []
     if not is_ours(loop):
         few = torch.arange(min(_FEW, problem.batch.size), device=problem.batch.device)
-        try:
-            names = _memories(_detached(problem.subset(few)))
-        except Exception:  # a tensor from outside the controller may have the batch's size
-            names = _memories(_detached(problem))
+        with leaving_generators(problem.batch.device):
+            try:
+                names = _memories(_detached(problem.subset(few)))
+            except Exception:  # a tensor from outside the controller may have the batch's size
+                names = _memories(_detached(problem))
     if names:
         raise ValueError(
             f"{type(loop.controller).__name__} keeps a memory in {', '.join(names)}. That has no "

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from diffinv.controllers.base import Controller, attributes
+from diffinv.kernels.trace import leaving_generators
 from diffinv.kernels.verify import generic
 from diffinv.model.plant import plant_values
 from diffinv.simulation.loop import Loop
@@ -94,7 +95,7 @@ def _keeps_apart(loop: Loop, tensors: Mapping[str, Tensor], shared: set[str]) ->
     everyone = torch.arange(size, device=device)
     some = everyone[1:-2].flip(0)
     try:
-        with torch.no_grad(), torch.random.fork_rng([device] * (device.type == "cuda")):
+        with torch.no_grad(), leaving_generators(device):
             whole, part, again = results(everyone), results(some), results(some)
     except Exception:  # the shapes do not fit
         return False
