@@ -14,11 +14,14 @@ import torch
 
 from benchmarks.accuracy import PLOT, accuracy
 from benchmarks.controllers import neural, safety
+from benchmarks.networks import andes, network
+from benchmarks.policies import policies
 from benchmarks.projection import projection, sdp
 from benchmarks.report import Report, replace_section
 from benchmarks.resources import memory, startup
 from benchmarks.sampling import sampling
 from benchmarks.simulation import adaptive, fixed, peers
+from benchmarks.sizes import sizes
 
 _ALL = (
     fixed,
@@ -28,6 +31,10 @@ _ALL = (
     safety,
     sampling,
     neural,
+    policies,
+    network,
+    andes,
+    sizes,
     startup,
     memory,
     peers,

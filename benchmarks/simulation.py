@@ -60,7 +60,7 @@ def fixed(report: Report) -> None:
     _ratios(
         report,
         [
-            ("Fixed step: time over the C limit's", ours, (LIMIT, work), "≤", 2),
+            ("Fixed step: time over the C limit's", ours, (LIMIT, work), "≤", 1.25),
             ("Fixed step against torchdiffeq rk4", (TORCHDIFFEQ, work), ours, "≥", 25),
             ("With gradient: time over forward alone", varied(gradient=True), ours, "≤", 6),
             ("float32 against float64", ours, varied(dtype="float32"), "≥", 1.6),
@@ -99,30 +99,16 @@ def _drift(work: Work) -> float:
 
 
 def adaptive(report: Report) -> None:
-    """Both rules against adaptive diffrax, and one scenario against SciPy."""
-    for gradient, suffix, bound in ((False, "", 5), (True, ", with gradient", 6)):
-        work = Work(gradient=gradient, device=report.device)
-        matched, few = at_equal_error(DIFFRAX, work), replace(work, batch=64)
-        claim = "Adaptive against adaptive diffrax at equal error"
-        _ratios(
-            report,
-            [
-                (
-                    f"Fixed step against adaptive diffrax{suffix}",
-                    *((name, work) for name in (DIFFRAX, FIXED)),
-                    "≥",
-                    bound,
-                ),
-                (claim + suffix, (DIFFRAX, work), (ADAPTIVE, matched), "≥", 15),
-                (
-                    f"The same at batch 64{suffix}",
-                    (DIFFRAX, few),
-                    (ADAPTIVE, replace(matched, batch=64)),
-                    "≥",
-                    5,
-                ),
-            ],
-        )
+    """Error control against diffrax's at the same rtol, and one scenario against SciPy."""
+    wide = torch.backends.cpu.get_cpu_capability() == "AVX512"
+    for gradient, suffix in ((False, ""), (True, ", with gradient")):
+        rows = []
+        for batch, bound in ((1, 1), (64, 8), (4096, 20 if wide else 15)):
+            work = Work(batch, gradient, device=report.device)
+            claim = f"Against adaptive diffrax, batch {batch:,}{suffix}"
+            rows.append((claim, (DIFFRAX, work), (ADAPTIVE, work), "≥", bound))
+        matched = ADAPTIVE, at_equal_error(DIFFRAX, work)
+        _ratios(report, [*rows, ("The same at equal error", (DIFFRAX, work), matched, "≥", 15)])
     one = Work(batch=1, t_end=1.0, device=report.device)
     claim = "One scenario, 1 s, against SciPy odeint at equal error"
     _ratios(report, [(claim, (SCIPY, one), (ADAPTIVE, at_equal_error(SCIPY, one)), ">", 1)])

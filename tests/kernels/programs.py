@@ -111,6 +111,8 @@ def _leeway(name, x, y):
     """What a slope's error is measured against, besides the slope itself."""
     if name == "hardsigmoid":  # PyTorch's is a sixth in float32, whatever the dtype
         return 1e-9 / torch.finfo(x.dtype).eps
+    if name in ("asin", "acos", "atanh"):  # a fused 1 − x² is more exact than PyTorch's
+        return (1 - x * x).abs() ** -2
     if name in LOOSE or name == "equal products":
         return (1 + x.abs() + y.abs()) ** 2
     # Slopes that are taken from the result, as 1 − y², are no better than its last place.
@@ -127,6 +129,8 @@ def _fair(name, x, y, *results):
     """Kernels may take a subnormal number for zero."""
     tiny = 4 * torch.finfo(x.dtype).tiny
     fair = torch.stack([(v == 0) | ~(v.abs() < tiny) for v in (x, y, *results)]).all(0)
+    if name == "copysign":  # the sign of a NaN is anyone's choice
+        return fair & ~y.isnan()
     if name in _MODULAR:  # PyTorch's vector code gives NaN where the quotient overflows
         return fair & ((x / y).isfinite() | ~x.isfinite() | (y == 0))
     if name in ("sinh", "cosh"):  # and it overflows where exp does, which its scalar code does not
@@ -138,7 +142,10 @@ def _agrees(name, ours, theirs, x, y):
     eps = torch.finfo(x.dtype).eps
     both_nan = ours.isnan() & theirs.isnan()
     if name in EXACT:
-        return both_nan | ((ours == theirs) & (ours.signbit() == theirs.signbit()))
+        same = both_nan | ((ours == theirs) & (ours.signbit() == theirs.signbit()))
+        # A kernel may fuse an earlier step's product into a sum, and so round once less.
+        fused = (ours != theirs) & ((ours - theirs).abs() <= eps * x.abs().maximum(y.abs()))
+        return same | (fused & theirs.isfinite()) if name in ("add", "sub") else same
     size = 200 * (1 + x.abs() + y.abs()) ** 2 if name in LOOSE else 16 * theirs.abs()
     if name in _PERIODIC:  # near a zero, the angle's own last place is all that can be asked
         size = size + 1e-3 * x.abs().clamp(max=1e3) * (1 + theirs.square())

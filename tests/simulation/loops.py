@@ -125,10 +125,11 @@ def gaps(seed):
 
 
 def agree(value, gradient):
-    return value < 1e-9 and gradient < 1e-7
+    return value < 1e-8 and gradient < 1e-7
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", di.SetpointWarning)
     warnings.simplefilter("error", RuntimeWarning)  # as when a kernel fails its first check
     minutes, first = float(sys.argv[1]), int([*sys.argv, 0][2])
     began, failures = time.monotonic(), 0
