@@ -14,7 +14,7 @@ from benchmarks.contestants import c_library
 from diffinv.network.nodal import sparsity
 
 RATING = 100e6  # of each generator or unit, and the network's base
-LANES = 8
+LANES = 8 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 4
 
 
 def mesh(size: int) -> di.Network:
@@ -74,7 +74,7 @@ def by_hand(network: di.Network, faulted: Any, r_pu: float, steps: int, dt: floa
     packed = np.array(factors).reshape(blocks, LANES, -1).transpose(0, 2, 1)
     pairs = [np.ascontiguousarray(x.T, np.int32) for x in (np.stack([start, end]), places)]
     arrays = [pairs[0], gain, keep, pairs[1], packed.copy(), history, drive]
-    kernel = c_library("network.c").step_circuit
+    kernel = c_library("network.c", f"-DLANES={LANES}").step_circuit
 
     def run() -> Any:
         found = np.empty((blocks, size, 2, LANES))

@@ -1,10 +1,10 @@
 // The speed limit for a network: the circuit alone, with no controller, breaker or metric.
-// A step is a pass over the branches, two triangular solves, and a pass back. Eight scenarios make
+// A step is a pass over the branches, two triangular solves, and a pass back. LANES scenarios make
 // a vector; each has its own factors, which are handed in, as its fault is its own.
 #include <stdlib.h>
 #include <string.h>
 
-typedef double Lanes __attribute__((vector_size(64), aligned(8)));
+typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef struct { Lanes a, b; } Axes;
 typedef struct { int from, to; } Pair;  // the ground is the bus after the last
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import importlib.util
-import os
 import tempfile
 import time
 from typing import Any
@@ -35,8 +34,7 @@ def _limited(network: di.Network, buses: Any, device: str) -> di.Units:
     return di.Units(buses, inverters, stand_ins.limited_droop(inverters).to(device))
 
 
-def _first_call(device: str, cache: str) -> float:
-    os.environ["DIFFINV_CACHE_DIR"] = cache
+def _first_call(device: str) -> float:
     network = di.Network.read("ieee118")
     units = _limited(network, stand_ins.replaceable(network)[:30], device)
     began = time.perf_counter()
@@ -66,7 +64,7 @@ def network(report: Report) -> None:
         report.ratio(claim, times, "≤", 3, f"peak {peak:.2f} i_max")
     report.ratio("160 buses against 40: time", (timed[160].seconds, timed[40].seconds), "≤", 5.5)
     with tempfile.TemporaryDirectory() as cache:
-        seconds = in_fresh_process(_first_call, report.device, cache)
+        seconds = in_fresh_process(_first_call, report.device, DIFFINV_CACHE_DIR=cache)
     report.target("First call on 118 buses", seconds, "≤", 20, " s", "30 units, compiling")
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import os
 import tempfile
 import time
 from collections.abc import Callable
@@ -95,9 +94,13 @@ def _diffrax(policy: Policy) -> Callable[[], Any]:
         start = tuple(jnp.full(_BATCH, x) for x in workload.start())
         span = 0.0, _STEPS * workload.DT, workload.DT
         adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=_STEPS + 1)
-        return diffrax.diffeqsolve(
-            diffrax.ODETerm(right), ThreeEighths(), *span, start, weights, adjoint=adjoint
-        ).ys[-1].mean()
+        return (
+            diffrax.diffeqsolve(
+                diffrax.ODETerm(right), ThreeEighths(), *span, start, weights, adjoint=adjoint
+            )
+            .ys[-1]
+            .mean()
+        )
 
     jax.config.update("jax_enable_x64", True)
     weights = [jnp.asarray(x.detach().cpu().numpy()) for x in policy.net.parameters()]
@@ -105,8 +108,7 @@ def _diffrax(policy: Policy) -> Callable[[], Any]:
     return lambda: np.concatenate([np.ravel(g) for g in compiled(weights)])
 
 
-def _first_call(width: int, device: str, cache: str) -> float:
-    os.environ["DIFFINV_CACHE_DIR"] = cache
+def _first_call(width: int, device: str) -> float:
     policy = Policy(width).to(device)
     began = time.perf_counter()
     _ours(policy, device)
@@ -117,7 +119,7 @@ def policies(report: Report) -> None:
     """Two hidden layers in the loop, against the bare policy in PyTorch and against diffrax."""
     for width in (16, 64, 256):
         with tempfile.TemporaryDirectory() as cache:
-            seconds = in_fresh_process(_first_call, width, report.device, cache)
+            seconds = in_fresh_process(_first_call, width, report.device, DIFFINV_CACHE_DIR=cache)
         claim = f"First call with a policy of {width}×{width}"
         report.target(claim, seconds, "≤", 10, " s", "with one training step")
     for width in (64, 256):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import ctypes
 import os
 import pickle
@@ -22,15 +23,15 @@ from benchmarks.report import Report, figure
 from benchmarks.workload import Work, checked
 
 
-def in_fresh_process(task: Callable[..., float], *arguments: Any, **environment: str) -> float:
-    """The number that a module's function returns."""
+def in_fresh_process(task: Callable[..., Any], *arguments: Any, **environment: str) -> Any:
+    """The numbers that a module's function returns."""
     output = subprocess.check_output(
         [sys.executable, "-m", "benchmarks.resources"],
         input=pickle.dumps((task, arguments, torch.get_num_threads())),
         cwd=Path(__file__).parents[1],
         env=os.environ | environment,
     )
-    return float(output.splitlines()[-1])
+    return ast.literal_eval(output.splitlines()[-1].decode())
 
 
 def _resident(field: str) -> int:

@@ -138,7 +138,7 @@ def first_offender(values: Any, bad: Any) -> tuple[float, str]:
 def anywhere(condition: torch.Tensor) -> bool:
     """Whether the condition holds for some element; False if its values are unknown."""
     data = readable(condition)
-    return data is not None and bool(data.any())
+    return data is not None and bool(data if data.numel() == 1 else data.any())
 
 
 def as_pair(

@@ -229,7 +229,7 @@ def compare(config: dict[str, Any], kind: str, report: common.Report, ax: Any) -
         title,
         header,
         (
-            [name, *map(_spread, np.transpose(rows), "0 1 0% 1 1%".split())]
+            [name, *map(_spread, np.transpose(rows), ["0", "1", "0%", "1", "1%"])]
             for name, rows in results.items()
         ),
     )

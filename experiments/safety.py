@@ -1,99 +1,113 @@
-"""Raw droop, projected droop, virtual impedance and the safety filter, on the same grid events.
+"""Five ways to respect the current limit, as firmware, with the ideal safety filter as the bound.
 
-Each is tuned on a few events, then scored on many that it has not seen. A second table shows
-what errors in R, L and E cost the safety filter.
+Each is tuned on a few faults, then scored on many that it has not seen. A second table shows
+what errors in R, L and E cost the ideal filter.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 import diffinv as di
-from experiments.common import Report, parser, random_inverters, settings, uniform
+from experiments.common import Report, figure, parser, settings, uniform
+from experiments.scoring import as_firmware, droop
 
-LIMIT = 1.001
+
+class Way(NamedTuple):
+    wrap: Callable[[di.Controller], di.Controller]
+    limits: bool = True
+    projects: bool = True
+    sampled: bool = True
 
 
-def draw(config: dict[str, Any], count: int) -> di.Scenarios:
-    sheet, wanted, events = config["inverter"], config["setpoint"], config["events"]
-    rating = sheet["rating"]
-    inverter = random_inverters(
-        count, [rating] * 2, [sheet["line_voltage"]] * 2, sheet["z_pu"], sheet["x_over_r"]
+WAYS = {
+    "raw droop": Way(lambda x: x, limits=False, projects=False),
+    "projected droop": Way(lambda x: x, limits=False),
+    "virtual impedance": Way(di.VirtualImpedance),
+    "safety filter": Way(di.SafetyFilter),
+    "current limiter": Way(di.CurrentLimiter),
+    "the bound: an ideal safety filter": Way(di.SafetyFilter, sampled=False),
+}
+
+
+def draw(config: dict[str, Any], count: int, seed: int, projects: bool) -> di.Scenarios:
+    faults, wanted = di.random_faults(count, seed=seed, **config["faults"]), config["setpoint"]
+    torch.manual_seed(seed)
+    target = tuple(faults.inverter.rated_power * uniform(wanted[x], count) for x in "pq")
+    band = tuple(wanted["voltage_band_pu"]) if projects else None
+    step = di.Step("PQ", faults.step.before, target, project=projects, voltage_band_pu=band)
+    return di.Scenarios(faults.inverter, step, faults.grid)
+
+
+def tuned(config: dict[str, Any], way: Way) -> di.Tuned:
+    inverter, step, grid, _ = draw(config, config["training_faults"], 1, way.projects)
+    controller = way.wrap(droop(inverter))
+    controller = as_firmware(controller, inverter) if way.sampled else controller
+    names = {path.rpartition(".")[2] for path, _ in controller.named_parameters()}
+    bounds = {name: ends for name, ends in config["bounds"].items() if name in names}
+    # No gains keep plain droop within the limit in a fault, so it is tuned for tracking alone.
+    asked = di.Requirements.for_firmware() if way.limits else di.Requirements.only()
+    return di.tune(
+        *(inverter, controller, step, config["training_t_end"]),
+        bounds=bounds,
+        requirements=asked,
+        grid=grid,
+        max_iterations=config["iterations"],
     )
-    before, p, q = (rating * uniform(wanted[name], count) for name in ("before", "p", "q"))
-    at, duration, sag, swell, degrees = (uniform(span, count) for span in events.values())
-    kind = torch.arange(count) % 4
-    voltage = torch.where(kind == 1, swell, torch.where(kind == 2, 1.0, sag))
-    grid = di.Grid.sag(voltage, at, duration) + di.Grid.phase_jump(degrees * (kind >= 2), at)
-    return di.Scenarios(inverter, di.Step("PQ", (before, 0), (p, q)), grid)
+
+
+@torch.no_grad()
+def row(config: dict[str, Any], way: Way, controller: di.Controller) -> list[str]:
+    inverter, step, grid, _ = draw(config, config["test_faults"], 0, way.projects)
+    asked = di.Requirements.for_firmware()
+    run = di.simulate(
+        inverter, controller, step, config["t_end"], save_every=None, grid=grid, requirements=asked
+    )
+    broken = run.verdict.broken
+    held = run.ok & ~broken["peak current"] & ~broken["overload time"]
+    shares = held, run.ok & (run.pole_slips == 0), run.ok & ~broken["recovery"], run.verdict.passed
+    peak, overload = run.peak_current[run.ok], 1e3 * run.measures.overload_time[run.ok]
+    figures = f"{peak.median():.2f}", f"{peak.max():.2f}", f"{overload.max():,.1f}"
+    return [*figures, *(f"{x.double().mean():.2%}" for x in shares)]
 
 
 def compare(config: dict[str, Any], report: Report) -> None:
-    torch.manual_seed(config["seed"])
-    train, test = (draw(config, config[f"{name}_events"]) for name in ("training", "test"))
-    options = dict(config["tune"])
-    droop_bounds, impedance_bounds = options.pop("droop"), options.pop("virtual_impedance")
-    droop = di.PQDroop(*(math.sqrt(low * high) for low, high in droop_bounds.values()), 100.0)
-    # No gains keep plain droop within the limit in a fault, so it is tuned for tracking alone.
-    contenders = {
-        "raw droop": (droop, False, None, droop_bounds),
-        "projected droop": (droop, True, None, droop_bounds),
-        "virtual impedance": (
-            di.VirtualImpedance(droop),
-            True,
-            LIMIT,
-            droop_bounds | impedance_bounds,
-        ),
-        "safety filter": (di.SafetyFilter(droop), True, LIMIT, droop_bounds),
-    }
-    best = di.project(test.inverter, test.step.after).setpoint / config["inverter"]["rating"]
     rows = []
-    for name, (controller, project, limit, bounds) in contenders.items():
-        steps = [dataclasses.replace(cases.step, project=project) for cases in (train, test)]
-        tuned = di.tune(
-            train.inverter,
-            controller,
-            steps[0],
-            config["t_end"],
-            limit,
-            bounds,
-            grid=train.grid,
-            **options,
-        )
-        found = ", ".join(
-            f"{path} = {x.item():.3g}" for path, x in tuned.controller.named_parameters()
-        )
-        report.say(f"{name}: {tuned.message} Gains: {found}.")
-        with torch.no_grad():
-            run = di.simulate(
-                test.inverter,
-                tuned.controller,
-                steps[1],
-                config["t_end"],
-                save_every=10,
-                grid=test.grid,
-            )
-        # All are scored against the same setpoint: the projected one.
-        p, q = (x[run.ok] / config["inverter"]["rating"] for x in (run.p, run.q))
-        miss = (p - best[run.ok, :1]) ** 2 + (q - best[run.ok, 1:]) ** 2
-        rows.append(
-            [
-                name,
-                f"{(run.peak_current <= LIMIT).double().mean():.2%}",
-                f"{(run.ok & (run.pole_slips == 0)).double().mean():.2%}",
-                f"{run.peak_current.max():.3f}",
-                f"{torch.trapezoid(miss, run.t).mean():.4f}",
-                f"{p.mean() / best[run.ok, 0].mean():.1%}",
-            ]
-        )
-    header = ["", "safe", "in step", "worst peak (pu)", "tracking error (s)", "energy delivered"]
-    report.table(f"{config['test_events']:,} unseen events", header, rows)
+    for name, way in WAYS.items():
+        result = tuned(config, way)
+        gains = {
+            key: x[-1]
+            for key, x in result.history.items()
+            if key.rpartition(".")[2] in config["bounds"]
+        }
+        listed = ", ".join(f"{key} = {x:.3g}" for key, x in gains.items())
+        report.say(f"{name}: {result.message} It ended at {listed}.")
+        rows.append([name, *row(config, way, result.controller)])
+    header = ["", "median peak", "worst peak", "ms above 1.05", "current held", "in step"]
+    report.table(f"{config['test_faults']:,} unseen faults", [*header, "recovered", "passed"], rows)
+
+
+@torch.no_grad()
+def draw_fault(report: Report) -> None:
+    inverter = di.Inverter.from_datasheet(
+        rating=1e6, line_voltage=690, frequency=50, r_pu=0.01, x_pu=0.15, scr=10
+    )
+    hold, sag = di.Step("PQ", (7e5, 0), (7e5, 0)), di.Grid.sag(0.3, 0.04, 0.1, kind="C")
+    made, axes = figure(2, size=(5.5, 3.0))
+    for title, ax in zip(("projected droop", "current limiter"), axes, strict=True):
+        firmware = as_firmware(WAYS[title].wrap(droop(inverter)), inverter)
+        run = di.simulate(inverter, firmware, hold, 0.22, grid=sag)
+        words = "Droop with the limiter" if WAYS[title].limits else "Droop alone"
+        di.plot.phases(run, ax).set(title=f"{words}: peak {run.peak_current:.2f}", ylim=(-5, 5))
+    axes[0].set_ylabel("phase currents / limit")
+    axes[1].set_ylabel("")
+    report.save(made, "fault")
 
 
 @torch.no_grad()
@@ -138,9 +152,10 @@ def model_errors(report: Report) -> None:
     report.table("The filter's worst peak under errors in its model", header, rows)
 
 
-def main() -> None:
-    arguments = parser(__doc__).parse_args()
+def main(argv: list[str] | None = None) -> None:
+    arguments = parser(__doc__).parse_args(argv)
     report = Report(arguments.out, "safety")
+    draw_fault(report)
     compare(settings("safety", arguments.configs), report)
     model_errors(report)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,6 +21,7 @@ from diffinv.values import (
     choose,
     common_shape,
     first_offender,
+    is_plain,
     outside_compiled_graphs,
     readable,
     shape_of,
@@ -30,7 +32,17 @@ METHODS = ("exact", "sdp")
 
 def as_outputs(name: str, pair: Pair, mode: str) -> tuple[Value, Value]:
     outputs = outputs_of(mode)
+    if type(pair) is tuple and len(pair) == 2:  # the usual case, without wording any error
+        first, second = map(_if_finite, pair)
+        if first is not None and second is not None:
+            return first, second
     return as_pair(name, pair, [LABELS[o] for o in outputs], [UNITS[o] for o in outputs])
+
+
+def _if_finite(value: Any) -> Value | None:
+    if type(value) is Tensor and value.is_floating_point() and is_plain(value):
+        return value if math.isfinite(value.sum().item()) else None
+    return float(value) if type(value) in (float, int) and abs(value) < 1e300 else None
 
 
 def as_weights(weights: Pair | None, mode: str) -> dict[str, Value]:

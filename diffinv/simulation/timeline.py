@@ -139,5 +139,13 @@ def _references(
 def _rows(values: tuple[Value, ...], batch: Batch) -> Tensor:
     if all(isinstance(value, float) for value in values):
         return batch.tensor(np.array(values)[:, None])
-    rows = torch.broadcast_tensors(*map(batch.flat, values))
-    return torch.stack(rows) if rows[0].dim() else torch.stack(rows)[:, None]
+    rows = [x if isinstance(x, float) else batch.flat(x) for x in values]
+    like = max((x for x in rows if not isinstance(x, float)), key=Tensor.dim)
+    table = torch.stack([_shaped_like(like, x) for x in rows])
+    return table if like.dim() else table[:, None]
+
+
+def _shaped_like(like: Tensor, x: Tensor | float) -> Tensor:
+    if isinstance(x, float):
+        return like.new_full(like.shape, x)
+    return x if x.dim() == like.dim() else x.expand_as(like)

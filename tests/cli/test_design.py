@@ -60,7 +60,10 @@ def test_the_search_finds_a_worse_peak_than_sampling_within_the_same_ranges():
     ("line", "words"),
     [
         (SHEET, "needs --scr"),
-        ("design.toml --rating 2.5", "--rating must lie between 100 and 1e+10 volt-amperes; got 2.5"),
+        (
+            "design.toml --rating 2.5",
+            "--rating must lie between 100 and 1e+10 volt-amperes; got 2.5",
+        ),
         ("design.toml --line-voltage 0.69", "not in kV"),
         ("design.toml --x-pu 15", "--x-pu must lie between"),
         ("design.toml --r-pu nan", "--r-pu must be finite"),

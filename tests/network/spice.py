@@ -116,9 +116,16 @@ class Circuit:
     def currents(self, buses, t_end, folder):
         """The times, and each unit's three phase currents."""
         probes = " ".join(f"i(Vunit{bus}{phase})" for bus in buses for phase in PHASES)
-        run = [f"tran 5u {t_end} 0 5u uic", "set wr_singlescale", f"wrdata out.txt {probes}", "quit"]
+        run = [
+            f"tran 5u {t_end} 0 5u uic",
+            "set wr_singlescale",
+            f"wrdata out.txt {probes}",
+            "quit",
+        ]
         text = [*self.lines, ".options method=gear", ".control", *run, ".endc", ".end"]
         (folder / "case.cir").write_text("\n".join(text) + "\n")
-        subprocess.run(["ngspice", "-b", "case.cir"], cwd=folder, check=True, capture_output=True, timeout=30)
+        subprocess.run(
+            ["ngspice", "-b", "case.cir"], cwd=folder, check=True, capture_output=True, timeout=30
+        )
         data = np.loadtxt(folder / "out.txt")
         return data[:, 0], -data[:, 1:].reshape(len(data), -1, 3).transpose(1, 0, 2)

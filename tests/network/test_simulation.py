@@ -84,7 +84,9 @@ def test_currents_equal_ngspice_on_the_three_phase_circuit(network, phases, tmp_
 @torch.no_grad()
 def test_one_unit_on_one_line_equals_simulate(sampled):
     line = real.Z_GRID / real.OHMS
-    generators = di.Generators([0, 1], [0, 4e5], q=[0, 1e5], holds_voltage=[True, False], r_pu=0, x_pu=0)
+    generators = di.Generators(
+        [0, 1], [0, 4e5], q=[0, 1e5], holds_voltage=[True, False], r_pu=0, x_pu=0
+    )
     lines = di.Lines(0, 1, line.real, line.imag)
     network = di.Network([0, 1], lines, generators, base_power=real.RATING, frequency=50)
     droop = di.Firmware(di.CurrentLimiter(real.droop())) if sampled else real.droop()
@@ -153,7 +155,9 @@ def test_after_a_trip_or_a_load_step_it_rests_on_the_new_circuit():
     near, far = as_complex(network.power_flow().voltage)
     load = (0.5 - 0.2j) / abs(far) ** 2
     source = near + behind * far * load
-    events = di.Trip(line=[0, -1, -1], at=0.01) + di.LoadStep([-1, 2, 2], np.array([0, 2e7, -2e7]), at=0.01)
+    events = di.Trip(line=[0, -1, -1], at=0.01) + di.LoadStep(
+        [-1, 2, 2], np.array([0, 2e7, -2e7]), at=0.01
+    )
     run = network.simulate(None, 0.5, events=events, save_every=None)
     expected = source / (1 + (behind + z * np.array([1, 0.5, 0.5])) * load * [1, 1.4, 0.6])
     np.testing.assert_allclose(as_complex(run.bus_voltage[:, 1, -1]), expected, atol=1e-5)
@@ -194,7 +198,9 @@ def test_limited_units_hold_their_current_through_faults_and_recover(lcl):
 
 @torch.no_grad()
 def test_a_tripped_unit_carries_nothing_into_its_bus(network):
-    units = dataclasses.replace(LIMITED, inverters=(plain := cases.inverters()), controller=cases.droop(plain))
+    units = dataclasses.replace(
+        LIMITED, inverters=(plain := cases.inverters()), controller=cases.droop(plain)
+    )
     run = network.simulate(units, 0.1, save_every=None, events=di.Trip(unit=[120, 12], at=0.01))
     assert (run.final_current == 0).tolist() == [[True, False], [False, True]]
 
