@@ -1,7 +1,7 @@
 """A falling frequency
 
-A fall of 1 Hz asks a droop of 1% for twice the rating. The limiter holds the power at what the
-current allows, and stays in step.
+A fall of 1 Hz asks a droop of 1% for two more ratings of power. The limiter holds the power at
+what the current allows, and stays in step.
 """
 
 import matplotlib.pyplot as plt

@@ -28,4 +28,5 @@ left.set(xlabel="minibatch", ylabel="tracking error (s)")
 for label, controller in (("droop", policy.inner), ("with the policy", policy)):
     run = di.simulate(inverter, controller, di.Step("PQ", (0, 0), (700, 400)), t_end=0.02)
     di.plot.current(run, right, label)
+right.locator_params(nbins=5)
 plt.show()

@@ -1,6 +1,6 @@
 """Firmware in unbalanced faults
 
-At 10 kHz and one period late, the limiter keeps the phase currents sinusoidal and within their limit.
+At 10 kHz and one period late, the limiter keeps the phase currents sinusoidal, at their limit.
 """
 
 import matplotlib.pyplot as plt

@@ -1,6 +1,6 @@
 """The largest safe gain
 
-The paper's voltage feedback stays within the limit up to a certain gain, which `max_safe_k_v` finds.
+The paper's voltage feedback stays within the limit up to a gain that `max_safe_k_v` finds.
 """
 
 import matplotlib.pyplot as plt

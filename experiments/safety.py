@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 import diffinv as di
+from diffinv.controllers.base import gains
 from experiments.common import Report, figure, parser, settings, uniform
 from experiments.scoring import as_firmware, droop
 
@@ -49,7 +50,7 @@ def tuned(config: dict[str, Any], way: Way) -> di.Tuned:
     inverter, step, grid, _ = draw(config, config["training_faults"], 1, way.projects)
     controller = way.wrap(droop(inverter))
     controller = as_firmware(controller, inverter) if way.sampled else controller
-    names = {path.rpartition(".")[2] for path, _ in controller.named_parameters()}
+    names = {path.rpartition(".")[2] for path in gains(controller)}
     bounds = {name: ends for name, ends in config["bounds"].items() if name in names}
     # No gains keep plain droop within the limit in a fault, so it is tuned for tracking alone.
     asked = di.Requirements.for_firmware() if way.limits else di.Requirements.only()
@@ -81,12 +82,12 @@ def compare(config: dict[str, Any], report: Report) -> None:
     rows = []
     for name, way in WAYS.items():
         result = tuned(config, way)
-        gains = {
+        found = {
             key: x[-1]
             for key, x in result.history.items()
             if key.rpartition(".")[2] in config["bounds"]
         }
-        listed = ", ".join(f"{key} = {x:.3g}" for key, x in gains.items())
+        listed = ", ".join(f"{key} = {x:.3g}" for key, x in found.items())
         report.say(f"{name}: {result.message} It ended at {listed}.")
         rows.append([name, *row(config, way, result.controller)])
     header = ["", "median peak", "worst peak", "ms above 1.05", "current held", "in step"]

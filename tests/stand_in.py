@@ -12,6 +12,11 @@ DEVICE = "standin:0"
 AVAILABLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 aten = torch.ops.aten
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+# Below the dispatcher's Python key, a view's lazy conjugate or sign would be ignored.
+_MATERIALISED = {
+    aten._conj.default: aten._conj_physical.default,
+    aten._neg_view.default: aten.neg.default,
+}
 _libraries = []
 
 
@@ -57,6 +62,7 @@ class OnDevice(torch.Tensor):
 
 
 def _run(operator, *args, **kwargs):
+    operator = _MATERIALISED.get(operator, operator)
     packet = operator.overloadpacket
     if packet is not aten.copy_:
         checked = (args[0], args[2:]) if packet in _INDEXING else (args, kwargs)

@@ -56,7 +56,7 @@ def schedule(inverter):
 
 CONTROLLERS = {
     "VoltageFeedback": lambda T: di.VoltageFeedback(T([5.0, 9.0])),
-    "PQDroop": lambda T: di.PQDroop.from_percent(inverters(T), 1, [4, 5]),
+    "PQDroop": lambda T: di.PQDroop.from_percent(inverters(T), 1, [0.4, 0.5]),
     "PV2Droop": lambda T: di.PV2Droop(),
     "VirtualSynchronousMachine": lambda T: di.VirtualSynchronousMachine(),
     "DVOC": lambda T: di.DVOC(),
@@ -103,7 +103,7 @@ def continuing(T):
 
 @use
 def verdicts(T):
-    faults = di.random_faults(2, rating=T(1e6), at=0.0, duration=0.06, kinds="A")
+    faults = di.random_faults(2, at=0.0, duration=0.06, kinds="A").to(T(0.0))
     parts = faults.inverter, real.droop(), faults.step
     run = di.simulate(*parts, 0.1, grid=faults.grid, requirements=di.Requirements())
     assert "peak current" in str(run.verdict)
@@ -134,7 +134,9 @@ def network(T):
     runs = [case.simulate(units, 1e-4, events=fault, engine=x) for x in ("torch", "auto")]
     for draw in (di.plot.units, di.plot.buses, di.plot.frequency):
         draw(runs[0], Figure().add_subplot())
-    slopes = [torch.autograd.grad(run.peak_current.sum(), rating)[0] for run in runs]
+    slopes = [
+        torch.autograd.grad(run.peak_current.sum(), rating, retain_graph=True)[0] for run in runs
+    ]
     return [case.power_flow().voltage, *(run.current for run in runs), *slopes]
 
 
@@ -320,7 +322,7 @@ def compare(name, dtype, device):
         ours, theirs = (x.detach().cpu().double() for x in (ours, theirs))
         tolerance = 2e-3 if dtype == torch.float32 else 1e-7
         torch.testing.assert_close(
-            ours, theirs, rtol=0, atol=tolerance * scale, msg=lambda x: f"result {index}: {x}"
+            ours, theirs, rtol=0, atol=tolerance * scale, msg=f"result {index}: {ours} for {theirs}"
         )
 
 

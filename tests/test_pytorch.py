@@ -6,6 +6,7 @@ import os
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils.data import DataLoader
 
 import diffinv as di
+from tests import stand_in
 from tests.circuit import ENGINES, I_MAX, E, L, relative, tensor
 
 INVERTER = di.Inverter(0.8, L, E, I_MAX)
@@ -226,3 +228,11 @@ sys.exit(str(heavy & set(sys.modules)) if heavy & set(sys.modules) else 0)
 @pytest.mark.parametrize("name", di.__all__)
 def test_every_export_exists_and_is_documented(name):
     assert getattr(di, name).__doc__
+
+
+@pytest.mark.skipif(not stand_in.AVAILABLE, reason="needs PyTorch's back ends in Python")
+def test_float32_on_a_device_that_refuses_to_mix():
+    """A few of the uses; `python -m tests.sweep` runs them all."""
+    command = [sys.executable, "-m", "tests.sweep", "tuning_a", "verdicts", "fused", "network"]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr

@@ -92,6 +92,12 @@ class Faults:
         drawn = {name: getattr(self, name)[chosen] for name in _DRAWN}
         return dataclasses.replace(self, **drawn, datasheet=sheet)
 
+    def to(self, *where: Any) -> Faults:
+        """On another device or in another dtype, given as to `Tensor.to`."""
+        drawn = {name: getattr(self, name).to(*where) for name in _DRAWN if name != "kind"}
+        sheet = {k: x.to(*where) if isinstance(x, Tensor) else x for k, x in self.datasheet.items()}
+        return dataclasses.replace(self, **drawn, datasheet=sheet)
+
     def describe(self, index: int) -> str:
         """One fault in words."""
         x = {name: getattr(self, name)[index].item() for name in _DRAWN}

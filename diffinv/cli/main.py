@@ -148,8 +148,8 @@ def _scenarios(parser: _Parser, horizon: bool = True) -> None:
 
 
 def _design(parser: _Parser) -> None:
-    def number(name: str, unit: str, about: str, **options: Any) -> None:
-        add(flag_of(name), **{"type": float} | options, metavar=unit, help=about)
+    def number(name: str, unit: str, about: str, kind: type = float, **options: Any) -> None:
+        add(flag_of(name), type=kind, metavar=unit, help=about, **options)
 
     add = parser.add_argument
     about = "a TOML file with any of the figures below; flags outrank it"
@@ -165,7 +165,7 @@ def _design(parser: _Parser) -> None:
     for name in _LCL_SHEET:
         number(name, "X", _LCL_SHEET[name])
     number("period", "S", "of the firmware (default: 1e-4)")
-    number("delay", "N", "in periods (default: 1)", type=int)
+    number("delay", "N", "in periods (default: 1)", int)
     number("v_max_pu", "X", "the ceiling on the bridge's voltage (default: 1.3)")
     add = parser.add_argument_group("what it must do").add_argument
     number("scr", "X", "the lowest and highest short-circuit ratio", nargs="+")
@@ -173,8 +173,8 @@ def _design(parser: _Parser) -> None:
     number("max_power_pu", "X", "full power (default: the current limit over 1.2, at most 1)")
     number("frequency_droop", "PERCENT", "on the rating (default: 4)")
     number("voltage_droop", "PERCENT", "on the rating (default: 5)")
-    number("faults", "N", "how many unseen ones to score on (default: 10000)", type=int)
-    number("seed", "N", "of the faults (default: 0)", type=int)
+    number("faults", "N", "how many unseen ones to score on (default: 10000)", int)
+    number("seed", "N", "of the faults (default: 0)", int)
     _require(add)
 
 

@@ -93,7 +93,7 @@ def _draw(display: Display, builder: Builder) -> None:
             many = len(case.index) > _MOST_CURVES
             (diffinv.plot.band if many else diffinv.plot.current)(run, ax, case.label)
 
-    panels = [currents]
+    panels: list[Any] = [currents]
     if len(runs) == 1 and len(sound) <= _MOST_CURVES:
         panels.append(functools.partial(diffinv.plot.path, runs[0][1], runs[0][0].inverter))
     display.draw(*panels)

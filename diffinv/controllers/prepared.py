@@ -38,7 +38,8 @@ def _prepared(module: Any, path: str, done: dict[nn.Module, nn.Module]) -> Any:
             hooks.pop(key)(module, ())
     done[module] = module
     if children != module._modules or hooks != module._forward_pre_hooks:
-        done[module] = copy = object.__new__(type_before_parametrizations(module))
+        copy: Any = object.__new__(type_before_parametrizations(module))
+        done[module] = copy
         vars(copy).update(vars(module) | derived, _modules=children, _forward_pre_hooks=hooks)
         if hasattr(module, "_from_numbers"):  # a derived gain has no say in the dtype either
             copy._from_numbers = module._from_numbers | derived.keys()

@@ -72,7 +72,9 @@ class GainSchedule(Wrapper):
 
     def for_inverter(self, inverter: Plant) -> Controller:
         inner = self.inner.for_inverter(inverter)
-        offsets = dict(zip(self.bounds, self.net(_features(inverter)).unbind(-1), strict=True))
+        # Tuning hands the layers their weights in the batch's dtype, and on its device.
+        features = self.net[0](_features(inverter)).to(self.net[1].weight)
+        offsets = dict(zip(self.bounds, self.net[1:](features).unbind(-1), strict=True))
 
         def scheduled(name: str, gain: Tensor) -> Tensor:
             if name not in offsets:

@@ -114,6 +114,6 @@ def vjp(seeds: Iterable[tuple[Node, Node]], inputs: Sequence[Node]) -> list[Node
                 accumulate(arg, term, offset)
         elif node in cotangents and node.args:
             terms = _RULES[node.op](cotangents[node], node, *node.args)
-            for arg, term in zip(node.args, terms, strict=True):
-                accumulate(arg, term)
+            for pair in zip(node.args, terms, strict=True):
+                accumulate(*pair)
     return [cotangents.get(node, const(0)) for node in inputs]

@@ -70,7 +70,7 @@ class Fused:
             inputs = [verify.generic(draw, [verify.SCENARIOS], like) for _ in self._names]
             return verify.Trial(inputs, self.run, self.run_eagerly)
 
-        wanted = needed and tuple(itertools.compress(self._names, needed))
+        wanted = None if needed is None else tuple(itertools.compress(self._names, needed))
         found = verify.fault(
             lambda: f"{self.kernel(wanted, dtype, device.type).key} on {device}", trial, needed
         )

@@ -36,9 +36,8 @@ _READS_GRAPH = "it hooks into, or asks about, the backward pass"
 _turn = threading.RLock()
 _active: list[_Tracer] = []
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_turn.acquire, after_in_parent=_turn.release, after_in_child=_turn._at_fork_reinit
-    )  # type: ignore[attr-defined]
+    _reset = _turn._at_fork_reinit  # type: ignore[attr-defined]
+    os.register_at_fork(before=_turn.acquire, after_in_parent=_turn.release, after_in_child=_reset)
 
 
 def _decline(reason: str) -> NoReturn:
@@ -65,13 +64,14 @@ class _Symbolic(torch.Tensor):
     # These go round the dispatcher, so a trace would miss what they do.
     tolist = numpy = _declining(_READS_VALUE)
     register_hook = retain_grad = requires_grad_ = _declining(_READS_GRAPH)
-    requires_grad = grad_fn = property(*[_declining(_READS_GRAPH)] * 2)  # type: ignore[assignment]
+    requires_grad = grad_fn = property(register_hook, register_hook)  # type: ignore[assignment]
     data = property(torch.Tensor.detach, _declining("it assigns to a tensor's .data"))  # type: ignore[assignment]
 
     def __new__(cls, nodes: Array, dtype: torch.dtype) -> _Symbolic:
         # With eager's strides, reshape and contiguous copy just where they would there.
         strides = None if nodes.flags.c_contiguous else [n // nodes.itemsize for n in nodes.strides]
-        tensor = cls._make_wrapper_subclass(cls, nodes.shape, strides, dtype=dtype, device="cpu")
+        cpu = torch.device("cpu")
+        tensor = cls._make_wrapper_subclass(cls, nodes.shape, strides, dtype=dtype, device=cpu)
         tensor.nodes = nodes
         return tensor
 

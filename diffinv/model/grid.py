@@ -22,6 +22,7 @@ Profile = Callable[[Mapping[str, Tensor], Tensor, Tensor], dict[str, Tensor]]
 
 # Bollen's classes of sag. Of the voltage lost, the share that the positive sequence loses, and
 # the share that appears as a negative one. With three wires, the zero sequence drives no current.
+MOST_VOLTAGE = 10  # per unit; a larger one was given in volts
 SAG_KINDS = {
     "A": (1, 0),
     "B": (1 / 3, -1 / 3),
@@ -202,7 +203,7 @@ def _timing(at: Value, duration: Value | None) -> dict[str, Value]:
 
 
 def _refuse_volts(voltage: Any) -> None:
-    check_below("voltage", voltage, 10, "It is per unit of E, not in volts.")
+    check_below("voltage", voltage, MOST_VOLTAGE, "It is per unit of E, not in volts.")
 
 
 def _sag(sizes: Mapping[str, Tensor], piece: Tensor, since: Tensor) -> dict[str, Tensor]:

@@ -14,6 +14,7 @@ from diffinv.model.phasor import Phasor, safe_divide, safe_sqrt
 from diffinv.network.assembly import Assembly
 from diffinv.network.events import Fault, LoadStep, Trip
 from diffinv.network.fleet import Fleet
+from diffinv.network.machines import Machines
 from diffinv.network.study import joined
 from diffinv.network.trajectory import NetworkTrajectory
 from diffinv.simulation.requirements import SAG_BELOW, Requirements
@@ -62,7 +63,7 @@ class _Results:
     def slips(self) -> tuple[Tensor, ...]:
         """Of the units, and of the generators."""
         assembly = self.assembly
-        sources = [*assembly.fleets, assembly.machines]
+        sources: list[Fleet | Machines] = [*assembly.fleets, assembly.machines]
         turned = torch.cat([self.final[x.table.name, "turned"].detach() for x in sources])
         lead, weight, off = (
             torch.cat([x.table.fields[name].detach().expand(-1, len(self.ok)) for x in sources])

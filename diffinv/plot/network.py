@@ -27,7 +27,7 @@ def units(run: NetworkTrajectory, ax: Axes | None = None, scenario: int | None =
     named = np.sort(np.argsort(-_of(run, run.peak_current, row))[:_NAMED])
     _faint(ax, t, np.delete(load, named, 0), "other units")
     for i, unit in enumerate(named):
-        ax.plot(t, load[unit], label=f"bus {run.buses[unit]}", **style_of(i) | {"lw": 1.3})
+        ax.plot(t, load[unit], label=f"bus {run.buses[unit]}", **style_of(i))[0].set_linewidth(1.3)
     return finish(ax)
 
 

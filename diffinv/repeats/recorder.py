@@ -103,7 +103,7 @@ class Recorder(TorchFunctionMode):
         self, role: str, function: Any, args: Any, kwargs: Mapping[str, Any], result: Any
     ) -> None:
         if role == "words":
-            return self._note_words(*args, result)
+            return self._note_words(args[0], args[1], result)
         name = _name(function) if role == "operation" else ""
         if name in _LAYOUT or _FILLED.fullmatch(name):
             return None

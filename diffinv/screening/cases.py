@@ -15,7 +15,7 @@ import diffinv
 from diffinv.controllers.base import Controller
 from diffinv.files.config import fields
 from diffinv.files.config.fields import numbered
-from diffinv.model.grid import Event, Grid
+from diffinv.model.grid import MOST_VOLTAGE, Event, Grid
 from diffinv.model.plant import Plant
 from diffinv.model.setpoints import Schedule, Step
 from diffinv.screening.cells import Array, Cells, Rows, Split
@@ -137,7 +137,9 @@ def _grid(rows: Rows, recording: Grid | None) -> Grid:
                 else:
                     values[key] = rows.number(column, 0.0 if key in ("R", "L") else None)
                 if key == "voltage":
-                    rows.refuse(values[key] > 10, column, "is per unit of E, not in volts")
+                    rows.refuse(
+                        values[key] >= MOST_VOLTAGE, column, "is per unit of E, not in volts"
+                    )
                     # Not every kind can lie on top of a recording.
                     read = rows.word if replays else rows.words
                     values["kind"] = read(numbered("sag_kind", number), "A")

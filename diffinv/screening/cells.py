@@ -230,8 +230,8 @@ class Rows:
         rule, unit = rule or about.rule, about.unit if unit is None else unit
         values = self._values(column, default, f"a number, in {unit}")
         if unit != about.unit and column in self.cells.columns and self.cells.columns[column].unit:
-            why = f"is in {unit} for this controller; remove the unit from the header"
-            self.refuse(self.given(column, own=True), column, why)
+            clash = f"is in {unit} for this controller; remove the unit from the header"
+            self.refuse(self.given(column, own=True), column, clash)
 
         def why(i: int) -> str:
             value = values[i] if np.ndim(values) else values
@@ -277,4 +277,4 @@ class Rows:
         return codes
 
     def flag(self, column: str, default: bool) -> bool:
-        return self.word(column, fields.NO_YES[default]) == "true"
+        return self.word(column, registry.NO_YES[default]) == "true"

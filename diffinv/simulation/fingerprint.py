@@ -5,7 +5,6 @@ Other code may read anything, a global included, so it has no key and is traced 
 
 from __future__ import annotations
 
-import functools
 import operator
 import sys
 import types
@@ -59,9 +58,8 @@ def fingerprint(*parts: object) -> Hashable | None:
     return (code, *found) if code.is_ours else None
 
 
-@functools.lru_cache(maxsize=256)
 def _stock(kind: type) -> type:
-    if kind.__module__.startswith("diffinv.") or kind in _LAYERS:
+    if kind in _LAYERS or kind.__module__.startswith("diffinv."):
         return kind
     raise _UnsettledError
 
@@ -89,7 +87,7 @@ def _setting(value: Any) -> Hashable:
     if isinstance(value, Tensor) and value.is_floating_point():
         return value.shape
     if kind is int or kind is float:
-        return kind, repr(value)
+        return kind is int, repr(value)
     if kind is tuple or kind is frozenset:
         return kind, *map(_setting, value)
     raise _UnsettledError

@@ -95,8 +95,9 @@ def _made_up(problem: Problem, draw: np.random.Generator) -> Problem:
             tensors[name] = verify.generic(draw, x.shape, like).sort().values
         else:
             tensors[name] = batch.tensor(draw.normal(size=x.shape) / math.sqrt(x.shape[-1] or 1))
-    fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
-    made_up = _MadeUp(**fields | {"tensors": tensors, "batch": batch, "whole": _ENDS})
+    made_up = _MadeUp(
+        **vars(dataclasses.replace(problem, tensors=tensors, batch=batch, whole=_ENDS))
+    )
     dt = _CHANGE / _speed(made_up)
     if problem.settings.rtol is not None and batch.dtype == torch.float64:
         dt /= 1000  # two rules agree only between kinks

@@ -43,12 +43,13 @@ def habits_of(problem: Problem) -> Habits:
     if is_ours(problem.loop) or not _has_values(problem):
         return Habits()
     problem = _detached(problem)
-    given = {x.untyped_storage().data_ptr() for x in problem.tensors.values()}
+    given = set(map(id, problem.tensors.values()))
     sizes: list[int] = []
 
-    def count(x: Tensor) -> None:
-        shared = is_plain(x) and x.untyped_storage().data_ptr() in given
+    def counted(x: Tensor) -> Tensor:
+        shared = id(x if x._base is None else x._base) in given
         sizes.append(_NODE_BYTES + (0 if shared else x.numel() * x.element_size()))
+        return x.detach()  # a controller that takes a derivative itself needs what was saved
 
     def is_random(updating: bool) -> bool:
         with torch.no_grad(), random_draws() as draws:
@@ -57,10 +58,7 @@ def habits_of(problem: Problem) -> Habits:
 
     if torch.is_grad_enabled():
         traced = problem.with_tensors({k: x.requires_grad_() for k, x in problem.tensors.items()})
-        # A controller that takes a derivative itself needs what was saved.
-        with torch.autograd.graph.saved_tensors_hooks(
-            lambda x: count(x) or x.detach(), lambda x: x
-        ):
+        with torch.autograd.graph.saved_tensors_hooks(counted, lambda x: x):
             _results(traced, traced.equations(), 0, False)
     noisy = is_random(False)
     return Habits(noisy or bool(problem.ticks and is_random(True)), noisy, sum(sizes))
@@ -98,7 +96,7 @@ def refuse_memory(problem: Problem) -> None:
     _without_memory.add(key)
 
 
-def _outline(value: Any) -> Hashable:
+def _outline(value: Any) -> Any:
     return value if isinstance(value, bool | str) else getattr(value, "__code__", type(value))
 
 
@@ -145,7 +143,7 @@ class _Holder:
 
     def __init__(self, path: str, live: Any, named: bool = False) -> None:
         self.path, self.live, self.named = path, live, named
-        self.held = live.detach().clone() if isinstance(live, Tensor) else copy.copy(live)
+        self.held: Any = live.detach().clone() if isinstance(live, Tensor) else copy.copy(live)
 
     def changes(self) -> list[tuple[str, Any]]:
         live, held = self.live, self.held

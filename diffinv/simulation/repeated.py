@@ -118,7 +118,7 @@ def _layout(x: Tensor, tensors: list[Tensor]) -> Hashable:
     return type(x), x.dtype, x.shape, x.stride(), x.requires_grad
 
 
-def _described(x: Any, tensors: list[Tensor]) -> Hashable:
+def _described(x: Any, tensors: list[Tensor]) -> Any:
     if type(x) in _AS_THEY_ARE:
         return x  # type: ignore[no-any-return]
     if isinstance(x, dict):

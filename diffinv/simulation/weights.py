@@ -27,10 +27,10 @@ _found: dict[Hashable, Collection[str]] = {}
 def mark_weights(loop: Loop) -> None:
     """Note on each of the loop's controllers which of its tensors all scenarios share."""
     entries = {
-        f"{prefix}.{path}": entry
+        f"{prefix}.{path}": (owner, name, x)
         for prefix, module in (("controller", loop.controller), ("cost", loop.cost))
         if module is not None
-        for path, *entry in attributes(module)
+        for path, owner, name, x in attributes(module)
     }
     doubtful = {
         path: (owner, name, x)
@@ -39,7 +39,7 @@ def mark_weights(loop: Loop) -> None:
     }
     if not doubtful:
         return
-    key = tuple((path, type(owner), x.shape) for path, (owner, _, x) in doubtful.items())
+    key: Hashable = tuple((path, type(owner), x.shape) for path, (owner, _, x) in doubtful.items())
     if key not in _found:
         tensors = {path: x.detach() for path, (_, _, x) in entries.items()}
         layers = [
@@ -47,7 +47,8 @@ def mark_weights(loop: Loop) -> None:
         ]
         _found[key] = _weights(loop, tensors, layers, list(doubtful))
     for path, (owner, name, _) in doubtful.items():
-        owner._weights = owner._weights - {name} | ({name} if path in _found[key] else set())
+        others = owner._weights - {name}
+        owner._weights = others | {name} if path in _found[key] else others
 
 
 def _weights(

@@ -73,7 +73,7 @@ class NetworkObjective(Objective):
         several = _Several(self.kinds)
         if not isinstance(bounds, Mapping):
             return Unknowns.of(several, bounds)
-        by_path = {}
+        by_path: dict[str, Any] = {}
         for name in sorted(bounds, key=lambda name: str(name)[:1].isdigit()):
             kind, _, rest = str(name).partition(".")
             head, tail = (f"{kind}.", rest) if kind.isdigit() else ("", name)
@@ -82,7 +82,7 @@ class NetworkObjective(Objective):
         return Unknowns.of(several, by_path)
 
     def units(self, controller: Controller) -> tuple[Units, ...]:
-        own = controller.children() if isinstance(controller, _Several) else [controller]
+        own: Any = controller.children() if isinstance(controller, _Several) else [controller]
         pairs = zip(self.kinds, own, strict=True)
         return tuple(dataclasses.replace(kind, controller=one) for kind, one in pairs)
 

@@ -33,7 +33,7 @@ def test_reactive_current_follows_the_grid_code_and_comes_first():
 
 def test_a_setpoint_at_a_low_or_high_voltage_is_no_fault():
     inverter, target = l_filter(scr=1.5), (0, np.array([0.75, 1.4]) ** 2 * E**2)
-    with pytest.warns(UserWarning):
+    with pytest.warns(di.SetpointWarning):
         run = di.simulate(inverter, di.GridFollowing(), di.Step("PV2", target, target), 0.1)
     assert run.tracking_error.max() < 1e-12
 

@@ -145,10 +145,12 @@ def _agrees(name, ours, theirs, x, y):
         same = both_nan | ((ours == theirs) & (ours.signbit() == theirs.signbit()))
         # A kernel may fuse an earlier step's product into a sum, and so round once less.
         fused = (ours != theirs) & ((ours - theirs).abs() <= eps * x.abs().maximum(y.abs()))
-        return same | (fused & theirs.isfinite()) if name in ("add", "sub") else same
+        return same | (fused & theirs.isfinite()) if name in ("add", "sub", "eps") else same
     size = 200 * (1 + x.abs() + y.abs()) ** 2 if name in LOOSE else 16 * theirs.abs()
     if name in _PERIODIC:  # near a zero, the angle's own last place is all that can be asked
         size = size + 1e-3 * x.abs().clamp(max=1e3) * (1 + theirs.square())
+    if name == "acos":  # likewise in 1 − x
+        size = size + (1 - x * x).rsqrt().nan_to_num(0, 0, 0)
     if name == "interpolated":
         size = size + 200
     close = ((ours - theirs).abs() <= eps * size) & theirs.isfinite()

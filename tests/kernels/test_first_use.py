@@ -90,7 +90,7 @@ def test_a_faulty_backward_kernel_gives_way_to_torchdiffeq(monkeypatch, inverter
 @pytest.mark.usefixtures("unchecked")
 def test_an_unstable_scenario_raises_no_false_alarm(inverter, step):
     run = di.simulate(inverter, di.VoltageFeedback(1e300), step, t_end=1e-3)
-    assert run.engine == "fused" and not run.ok
+    assert (run.engine, bool(run.ok)) == ("fused", False)
 
 
 @pytest.mark.usefixtures("unchecked")

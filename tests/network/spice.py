@@ -47,7 +47,8 @@ class Circuit:
     def source(self, voltage, name):
         node = self.node()
         for phase, turn in PHASES.items():
-            wave = f"0 {abs(voltage)} {self.network.frequency} 0 0 {90 + np.angle(voltage * turn, True)}"
+            degrees = 90 + np.angle(voltage * turn, deg=True)
+            wave = f"0 {abs(voltage)} {self.network.frequency} 0 0 {degrees}"
             self.lines.append(f"V{name}{phase} {node[phase]} 0 sin({wave})")
         return node
 

@@ -143,7 +143,7 @@ def test_the_gradient_is_that_of_the_draws_that_were_made():
 
 def test_a_patch_to_the_library_makes_no_kernel_stale():
     usual = loss(di.PQDroop())
-    with mock.patch.object(di.PQDroop, "_active_rates", lambda *_: (0.0, 0.0)):
+    with mock.patch.object(di.PQDroop, "_active_rates", lambda self, *_: (0.0, self.m_p)):
         assert loss(di.PQDroop()).item() == pytest.approx(by_hand(di.PQDroop()).item())
         assert loss(di.PQDroop()) != usual
     assert loss(di.PQDroop()) == usual

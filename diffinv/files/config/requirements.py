@@ -16,7 +16,9 @@ _ALWAYS_SET = ("synchronism", "overload_current", "reactive_ceiling")
 
 def changes_of(table: Mapping[str, Any]) -> dict[str, Any]:
     """Checked fields of `Requirements`. TOML has no None, so false drops a requirement."""
-    changes = {k: None if v is False and k not in _ALWAYS_SET else v for k, v in table.items()}
+    changes: dict[str, Any] = {
+        k: None if v is False and k not in _ALWAYS_SET else v for k, v in table.items()
+    }
     checked = Requirements(**changes)
     return {key: getattr(checked, key) for key in changes}
 

@@ -167,9 +167,9 @@ def _mark_triples(texts: list[str], roles: list[Role]) -> None:
     """Voltages named alike but for a letter that runs through a, b and c are three phases."""
     found: dict[str, dict[str, int]] = {}
     for i, (text, role) in enumerate(zip(texts, roles, strict=True)):
-        for letter in re.finditer("[abcrsty]", text if role.quantity == "voltage" else ""):
-            stem = f"{text[: letter.start()]}*{text[letter.end() :]}"
-            found.setdefault(stem, {})[letter[0]] = i
+        for mark in re.finditer("[abcrsty]", text if role.quantity == "voltage" else ""):
+            stem = f"{text[: mark.start()]}*{text[mark.end() :]}"
+            found.setdefault(stem, {})[mark[0]] = i
     for (stem, members), letters in itertools.product(found.items(), ("abc", "rst", "ryb")):
         if members.keys() >= set(letters):
             three = [roles[members[letter]] for letter in letters]

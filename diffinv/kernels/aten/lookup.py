@@ -67,7 +67,8 @@ def _index(x: Array, indices: Sequence[Array | None]) -> Array:
 def _gather(x: Array, dim: int, index: Array, **_: Any) -> Array:
     dim, found = dim % x.ndim, np.empty(index.shape, dtype=object)
     for place in np.ndindex(index.shape):
-        found[place] = _pick(x[(*place[:dim], slice(None), *place[dim + 1 :])], index[place]).item()
+        row = x[(*place[:dim], slice(None), *place[dim + 1 :])]
+        found[place] = _pick(row, index.item(place)).item()
     return found
 
 

@@ -115,7 +115,7 @@ def nvrtc() -> NVRTC:
 def _candidates(major: str) -> Iterator[str]:
     """In NVIDIA's wheels, then beside PyTorch, as on Windows, then wherever the system looks."""
     wheels = importlib.util.find_spec("nvidia")
-    roots = [*((wheels and wheels.submodule_search_locations) or []), Path(torch.__file__).parent]
+    roots = [*((wheels and wheels.submodule_search_locations) or []), *torch.__path__]
     found = []
     for root in roots:
         for pattern in ("lib/*nvrtc*", "*/lib/*nvrtc*", "*/bin/**/nvrtc*"):

@@ -69,13 +69,15 @@ def results_of(job: Contingencies, chosen: Sequence[Contingency]) -> pl.DataFram
     columns = {
         "event": names,
         "bus": pl.Series(buses).replace(NOWHERE, None),
-        "phases": pl.Series([p if b != NOWHERE else None for _, b, p, _ in chosen], dtype=str),
+        "phases": pl.Series(
+            [p if b != NOWHERE else None for _, b, p, _ in chosen], dtype=pl.String
+        ),
         "line": pl.Series(lines).replace(NOWHERE, None),
         "verdict": whole.labels().tolist(),
         "failing_units": pl.Series(
-            [numbers(run.buses[~row]) for row in of_units.passed.cpu().numpy()], dtype=str
+            [numbers(run.buses[~row]) for row in of_units.passed.cpu().numpy()], dtype=pl.String
         ),
-        "buses_cut_off": pl.Series([numbers(network.buses[row]) for row in apart], dtype=str),
+        "buses_cut_off": pl.Series([numbers(network.buses[row]) for row in apart], dtype=pl.String),
         "peak_current": measured(peak),
         "peak_at_bus": measured(torch.as_tensor(run.buses, device=ok.device)[worst]).cast(int),
         "pole_slips": measured(torch.cat([run.pole_slips, run.generator_slips], -1).amax(-1)).cast(

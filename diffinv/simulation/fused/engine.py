@@ -113,7 +113,7 @@ class _Launch:
             outputs["final"] = final.t()
             self.kernels.forward(size, self.buffers | outputs, self.integers, {}, self.operations)
         self.buffers["status"] = metrics["status"].clone() if capacity else metrics["status"]
-        return Outcome(*series, final, **metrics)
+        return Outcome._make([*series, final, *metrics.values()])
 
     def backward(
         self, wanted: dict[str, Tensor], cotangents: Sequence[Tensor | None]
