@@ -23,7 +23,9 @@ plugins:
 nav:
   - index.md
   - installation.md
+  - gallery.md
   - Tutorials:
+      - design.md
       - tutorials/tune.md
       - tutorials/layer.md
       - tutorials/controller.md
@@ -32,11 +34,15 @@ nav:
       - model.md
       - projection.md
       - simulation.md
+      - verdict.md
       - firmware.md
+      - limiter.md
       - export.md
       - tuning.md
       - safety.md
       - acceptance.md
+      - networks.md
+      - recordings.md
       - identification.md
       - plots.md
       - cli.md

@@ -20,9 +20,9 @@ from diffinv.values import Value, as_value, check_below, common_shape
 # phasor, per unit, as `negative_d`, `negative_q` and their `negative_slope_d` and `_q`.
 Profile = Callable[[Mapping[str, Tensor], Tensor, Tensor], dict[str, Tensor]]
 
+MOST_VOLTAGE = 10  # per unit; a larger one was given in volts
 # Bollen's classes of sag. Of the voltage lost, the share that the positive sequence loses, and
 # the share that appears as a negative one. With three wires, the zero sequence drives no current.
-MOST_VOLTAGE = 10  # per unit; a larger one was given in volts
 SAG_KINDS = {
     "A": (1, 0),
     "B": (1 / 3, -1 / 3),

@@ -39,7 +39,7 @@ def mark_weights(loop: Loop) -> None:
     }
     if not doubtful:
         return
-    key: Hashable = tuple((path, type(owner), x.shape) for path, (owner, _, x) in doubtful.items())
+    key: Any = tuple((path, type(owner), x.shape) for path, (owner, _, x) in doubtful.items())
     if key not in _found:
         tensors = {path: x.detach() for path, (_, _, x) in entries.items()}
         layers = [
