@@ -33,7 +33,10 @@ def row(case: str, filter_: str) -> list[str]:
     return [
         *(case, filter_, f"{len(buses)}", f"{4 * len(places)}", f"{run.peak_current.max():.3f}"),
         f"{load[..., early.t > _AT + SETTLED_IN].max():.3f}",
-        *(f"{x.any(-1).sum()}" for x in (overloaded, run.pole_slips > 0, run.settling_time.isinf())),
+        *(
+            f"{x.any(-1).sum()}"
+            for x in (overloaded, run.pole_slips > 0, run.settling_time.isinf())
+        ),
     ]
 
 

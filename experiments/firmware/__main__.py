@@ -109,7 +109,7 @@ def on_cortex(report: common.Report, folder: Path, periods: int) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=2500, help="faults in each row; 0 for none")
+    parser.add_argument("--count", type=int, default=2000, help="faults in each row; 0 for none")
     parser.add_argument("--periods", type=int, default=250, help="on the Cortex-M4F; 0 for none")
     parser.add_argument("--out", type=Path, default=Path("out"), help="folder for results")
     options = parser.parse_args(arguments)
