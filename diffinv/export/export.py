@@ -11,13 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffinv.controllers.base import Controller, attributes, check_controller
+from diffinv.controllers.base import Controller, attributes, check_controller, is_gain
 from diffinv.controllers.firmware import Firmware
+from diffinv.controllers.prepared import prepared
 from diffinv.export.graphs import Design, rehearse, traced
 from diffinv.export.source import Source
 from diffinv.files.storage import PathLike, check_outputs, write_whole
 from diffinv.kernels.aten import UntraceableError
 from diffinv.model.plant import Plant, plant_values
+from diffinv.simulation.loop import Loop
+from diffinv.simulation.weights import mark_weights
 from diffinv.values import check, choose
 
 LARGEST_STATE = 8000  # bytes
@@ -99,18 +102,19 @@ def export_c(
 def _design(controller: Controller, inverter: Plant, mode: Any, dtype: torch.dtype) -> Design:
     check_controller(controller)
     constants = {name: _one(name, x, dtype) for name, x in plant_values(inverter).items()}
-    firmware = controller.for_inverter(inverter)
+    firmware = prepared(controller.for_inverter(inverter))
     if not isinstance(firmware, Firmware):
         raise ValueError(
             "export_c needs a Firmware, as the outermost wrapper, for the period and the delay; "
             f"got {type(controller).__name__}. Pass Firmware(controller)."
         )
     mode = choose("mode", firmware.modes[0] if mode is None else mode, firmware.modes)
+    mark_weights(Loop(firmware, inverter, inverter, mode))
     firmware = firmware.map_tensors(lambda _, tensor: tensor.detach().cpu())
     firmware.noise = firmware.gain_error = firmware.seed = None
     weights = {}
-    for path, owner, _, tensor in attributes(firmware):
-        if isinstance(owner, Controller):
+    for path, owner, name, tensor in attributes(firmware):
+        if is_gain(owner, name):
             constants[f"controller.{path}"] = _one(path, tensor, dtype)
         elif tensor.is_floating_point():
             weights[f"controller.{path}"] = _held(path, tensor, dtype)

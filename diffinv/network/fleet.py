@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffinv.controllers.prepared import prepared
 from diffinv.controllers.state import form_of, leaves
 from diffinv.kernels.passes.plan import Link, Operation, Pass, Table, When
 from diffinv.model.circuit import MODES, PHASES, GridState, power
@@ -39,7 +40,8 @@ class Kind:
     """`Units`, with the controller that will run and every tensor that it reads."""
 
     def __init__(self, units: Units) -> None:
-        self.units, self.controller = units, units.controller.for_inverter(units.inverters)
+        self.units = units
+        self.controller = prepared(units.controller.for_inverter(units.inverters))
         supplied, self.silent, self.weights = _module_tensors({"controller": self.controller})
         self.supplied: dict[str, Value] = plant_values(units.inverters) | supplied
 

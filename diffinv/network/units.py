@@ -10,6 +10,8 @@ from diffinv.model.circuit import MODES
 from diffinv.model.plant import Plant, plant_values
 from diffinv.network.elements import as_list, check_last
 from diffinv.network.events import Joinable
+from diffinv.simulation.loop import Loop
+from diffinv.simulation.weights import mark_weights
 from diffinv.values import choose
 
 
@@ -39,13 +41,15 @@ class Units(Joinable):
         self.__dict__["buses"] = as_list("Units.buses", self.buses)
         if not len(self):
             raise ValueError("Units needs a bus; for a network with no units, pass units=None.")
-        for name, value in (plant_values(self.inverters) | gains(self.controller)).items():
-            check_last(name, value, len(self), "units")
         modes = self.controller.modes
         self.__dict__["mode"] = modes[0] if self.mode is None else choose("mode", self.mode, MODES)
         if self.mode not in modes:
             name = type(self.controller).__name__
             raise ValueError(f"{name} tracks mode {' or '.join(modes)}; got {self.mode}.")
+        circuit = plant_values(self.inverters)
+        mark_weights(Loop(self.controller, self.inverters, self.inverters, self.mode))
+        for name, value in (circuit | gains(self.controller)).items():
+            check_last(name, value, len(self), "units")
 
     def __len__(self) -> int:
         return len(self.buses)

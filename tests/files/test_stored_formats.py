@@ -21,6 +21,12 @@ def test_gains_version_1():
     )
 
 
+def test_gains_version_1_of_firmware():
+    firmware = di.load_gains(STORED / "gains-1-firmware.json")
+    assert (firmware.period, firmware.delay, firmware.v_max, firmware.seed) == (2e-4, 2, 520, 7)
+    assert (firmware.inner.margin, firmware.inner.inner.base) == (0.02, "rating")
+
+
 def test_config_version_1(tmp_path):
     import polars as pl
 
@@ -31,10 +37,11 @@ def test_config_version_1(tmp_path):
     assert results["peak_current"].to_list() == pytest.approx([1, 1], abs=1e-3)
 
 
-def test_tuning_state_version_1(inverter, step):
-    state = json.loads((STORED / "tune-state-1.json").read_text())
+@pytest.mark.parametrize(("version", "options"), [(1, {}), (2, {"peak_limit": 1.01})])
+def test_tuning_state(inverter, step, version, options):
+    state = json.loads((STORED / f"tune-state-{version}.json").read_text())
     bounds = {"m_p": (2.6e-4, 2.6e-2), "m_v2": (0.5, 50)}
-    tuned = di.tune(inverter, di.PV2Droop(), step, bounds=bounds, resume=state)
+    tuned = di.tune(inverter, di.PV2Droop(), step, bounds=bounds, resume=state, **options)
     assert tuned.history["loss"][:3] == state["history"]["loss"]
     assert tuned.controller.m_p.item() == pytest.approx(1.572e-3, rel=2e-3)
 

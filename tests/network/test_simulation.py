@@ -221,3 +221,26 @@ def test_a_tripped_unit_carries_nothing_into_its_bus(network):
 def test_bad_input(network, options, words):
     with pytest.raises(ValueError, match=words):
         network.simulate(**{"units": LIMITED} | options)
+
+
+@torch.no_grad()
+def test_a_vector_of_weights_is_not_taken_for_a_gain_for_each_unit(network, tmp_path):
+    class Weighed(di.PQDroop):
+        def __init__(self, as_vector):
+            super().__init__(5e-8, 3e-7, 100.0)
+            self.w = torch.nn.Parameter(tensor([0.3, 0.9])) if as_vector else None
+
+        def rates(self, state, signals):
+            rates, (p, q) = super().rates(state, signals), signals.error
+            push = 0.3 * p + 0.9 * q if self.w is None else torch.stack([p, q], -1) @ self.w
+            return rates._replace(delta=rates.delta - push)
+
+    ours, theirs = (
+        network.simulate(
+            di.Units(BUSES, LCL, Weighed(x)), 2e-3, events=di.Fault(53, 0.0), engine="torch"
+        )
+        for x in (True, False)
+    )
+    torch.testing.assert_close(ours.current, theirs.current)
+    di.export_c(di.Firmware(Weighed(True)), real.l_filter(), tmp_path / "c.c")
+    assert "0.9" in (tmp_path / "c.c").read_text()

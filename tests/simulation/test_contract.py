@@ -2,6 +2,7 @@
 
 import _thread
 import logging
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
@@ -253,8 +254,11 @@ def test_first_calls_in_threads_beside_random_draws():
 
 
 @torch.no_grad()
-def test_ctrl_c_stops_a_kernel(monkeypatch):
-    """Left alone, the run would take hours."""
+def test_ctrl_c_stops_a_kernel(monkeypatch, request):
+    """Left alone, the run would take minutes."""
+    # A shell starts a job in the background with the signal ignored.
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
     controller, launch, finished = di.PQDroop(), CPUKernel._help, threading.Semaphore(0)
     step = di.Step("PQ", (200, 0), (np.linspace(300, 900, 4096), 0))
     di.simulate(INVERTER, controller, step, 1e-3, save_every=None)
@@ -267,8 +271,8 @@ def test_ctrl_c_stops_a_kernel(monkeypatch):
 
     monkeypatch.setattr(CPUKernel, "_help", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        di.simulate(INVERTER, controller, step, 9e4, save_every=None)
-    assert finished.acquire(timeout=60)
+        di.simulate(INVERTER, controller, step, 300, save_every=None)
+    assert finished.acquire(timeout=20)
 
 
 class Remembering(Droop):
