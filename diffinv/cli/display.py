@@ -97,11 +97,11 @@ class Display:
     def progress(self, title: str, total: int | None) -> Iterator[Callable[..., None]]:
         """A bar on a terminal's standard error. Call the function with the amount done."""
         console = Console(stderr=True)
+        if not (self.leads and console.is_terminal):
+            yield lambda *_: None
+            return
         columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-        hidden = not (self.leads and console.is_terminal)
-        with Progress(
-            *columns, console=console, transient=True, disable=hidden, redirect_stdout=False
-        ) as bar:
+        with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
             task = bar.add_task(title, total=total)
             yield lambda done, total=total: bar.update(task, completed=done, total=total)
 
