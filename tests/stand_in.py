@@ -106,7 +106,7 @@ def _treat_as_a_gpu():
     from diffinv import values
 
     values._PLAIN = (*values._PLAIN, OnDevice)
-    from diffinv.kernels import backend, verify
+    from diffinv.kernels import backend
 
     kind, compile_kernel = DEVICE.partition(":")[0], backend.compile_kernel
 
@@ -123,4 +123,3 @@ def _treat_as_a_gpu():
             self.kernel(count, {name: getattr(x, "host", x) for name, x in buffers.items()}, *rest)
 
     backend._BACK_ENDS[kind], backend.compile_kernel = backend._BACK_ENDS["cpu"], Kernel
-    verify.CHECKED_DEVICES.add(kind)

@@ -18,7 +18,6 @@ from torch import Tensor
 from diffinv.kernels.cache import cached
 
 Run = Callable[..., Sequence[Tensor]]
-CHECKED_DEVICES = {"cuda"}
 SAME_STEPS = {torch.float64: 1e-6, torch.float32: 3e-3}
 # Two adaptive solvers step differently, and neither controls the error of its gradient.
 OWN_STEPS = {torch.float64: 3e-3, torch.float32: 5e-2}
@@ -108,23 +107,19 @@ class Verified:
         The first tensor sets the device and dtype. Each choice of gradients is a kernel of its own.
         """
         like = tensors[0]
-        if like.device.type not in CHECKED_DEVICES:
-            return True
         needed = tuple(x.requires_grad and torch.is_grad_enabled() for x in tensors)
         key = (like.device, like.dtype, needed)
         if key not in self._verdicts:
             inputs = sample()
             if any(x.numel() == 0 for x in inputs):
                 return True
-            fault = _fault(inputs, needed, kernel, reference, tolerances[like.dtype])
-            self._verdicts[key] = fault is None
-            if fault:
-                warnings.warn(
-                    f"The {like.device.type} kernel for {self._name} {fault}, so plain PyTorch is "
-                    "used instead: the results are right, but slower. Please report this.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
+            try:
+                found = _fault(inputs, needed, kernel, reference, tolerances[like.dtype])
+            except NoVerdictError:
+                return True
+            self._verdicts[key] = found is None
+            if found:
+                warn_of(f"{like.device.type} kernel for {self._name}", found)
         return self._verdicts[key]
 
 

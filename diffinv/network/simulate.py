@@ -21,6 +21,7 @@ from diffinv.network.results import assemble
 from diffinv.network.study import Study
 from diffinv.network.trajectory import NetworkTrajectory
 from diffinv.network.units import Units
+from diffinv.simulation.fingerprint import fingerprint
 from diffinv.simulation.memory import check_fits
 from diffinv.simulation.requirements import as_requirements
 from diffinv.simulation.settings import MOST_STEPS, Settings
@@ -63,7 +64,9 @@ def simulate(
         "Raise save_every, or pass save_every=None for the metrics alone.",
     )
     assembly = Assembly(Study(network, happening, settings, batch), kinds, asked)
-    outcome, engine = _run(assembly.plan, engine)
+    # The tests vouch for the library's own controllers on the CPU.
+    vouched = batch.device.type == "cpu" and all(fingerprint(kind.controller) for kind in kinds)
+    outcome, engine = _run(assembly.plan, engine, vouched)
     return assemble(assembly, outcome, asked, engine)
 
 
@@ -81,18 +84,19 @@ def _batch(network: Layout, kinds: list[Kind], events: list[Event]) -> Batch:
     return Batch.of(values, silent | numbered([event.labels() for event in events], "event"))
 
 
-def _run(plan: Plan, engine: str) -> tuple[Outcome, str]:
+def _run(plan: Plan, engine: str, vouched: bool) -> tuple[Outcome, str]:
     if engine != "torch":
         try:
             kernels = fused.prepare(plan)
+            if not (vouched or fused.passes_trial(kernels, plan)):
+                raise UntraceableError("their kernel disagrees with plain PyTorch")
         except UntraceableError as error:
             reason = f"The fused engine cannot run these units: {error}."
             if engine == "fused":
                 raise ValueError(f'{reason} Use engine="torch".') from error
             _log_once(f"{reason} Using the far slower torch engine.")
         else:
-            if engine == "fused" or fused.passes_trial(kernels, plan):
-                return fused.run(kernels, plan), "fused"
+            return fused.run(kernels, plan), "fused"
     return plain.run(plan), "torch"
 
 

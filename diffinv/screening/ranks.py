@@ -67,7 +67,8 @@ def joined() -> Iterator[Ranks]:
         store = PrefixStore("diffinv", store)
         store = PrefixStore(liveness.meet(store, rank, size), store)
         with liveness.watched(store, rank, size):
-            dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=_WAIT)
+            with _output_to_errors():
+                dist.init_process_group("gloo", None, _WAIT, size, rank, store)
             try:
                 yield Ranks(rank, size)
             finally:
@@ -77,3 +78,15 @@ def joined() -> Iterator[Ranks]:
         if isinstance(error, dist.DistError) or "gloo" in str(error).lower():
             raise ConnectionError(liveness.STOPPED) from error
         raise
+
+
+@contextlib.contextmanager
+def _output_to_errors() -> Iterator[None]:
+    """Some versions of Gloo announce themselves on the standard output, where our JSON goes."""
+    output = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(output, 1)
+        os.close(output)

@@ -257,4 +257,5 @@ def _on_host(problem: Problem) -> Array:
     data, shape = readable(problem.tensors["fraction"]), problem.whole.shape
     if data is None or not data.numel():
         return np.zeros(shape)
-    return np.broadcast_to(np.array(data.tolist()), shape)
+    with torch._C._DisableFuncTorch():  # or a transform would wrap the copy that tolist makes
+        return np.broadcast_to(np.array(data.tolist()), shape)

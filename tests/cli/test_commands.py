@@ -216,9 +216,8 @@ def test_identify_recovers_each_circuit_from_simulated_logs(run):
     run("simulate simulate.toml -o log.csv --save-every 1 --t-end 0.3")
     log = pl.read_csv("log.csv").with_columns(pl.col("t") * 1e3)
     log[5, "i_d"] = None
-    log.rename({"t": "Time (ms)", "v_d": "Vd [V]"}).write_csv(
-        "log.csv", separator=";", decimal_comma=True
-    )
+    log.rename({"t": "Time (ms)", "v_d": "Vd [V]"}).write_csv("log.csv", separator=";")
+    Path("log.csv").write_text(Path("log.csv").read_text().replace(".", ","))
     logs = run("identify log.csv --json --plot i.png")["logs"]
     for fit, R in zip(logs, (0.8, 1.2), strict=True):
         assert [fit[name]["value"] for name in "RLE"] == pytest.approx([R, 1.5e-3, 120], rel=0.01)

@@ -27,7 +27,7 @@ def test_a_sound_design_passes_and_writes_its_three_files(run):
     assert binom.cdf(0, 200, found["failure_rate_bound"]) == pytest.approx(0.05)
     page = Path("out/report.html").read_text("utf-8")
     assert page.index("The design passes") < page.index("The worst faults") < page.index("<img")
-    assert "http" not in page.replace("http-equiv", "")
+    assert "://" not in page
 
     firmware = di.load_gains("out/gains.json")
     assert firmware.inner.inner.m_p.item() == pytest.approx(0.04 * 100 * np.pi / 2.5e6)

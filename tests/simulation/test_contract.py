@@ -95,7 +95,7 @@ HABITS = {
     "a tensor's hook": lambda: Droop(_hooked),
     "an edit of .data": lambda: Droop(_edited),
     "a forward hook": lambda: Droop(_through, net=_layer(_with_hook)),
-    "a power at zero": lambda: Droop(lambda _, p: p + p.relu() ** 1.5 + torch.atan2(0 * p, 0 * p)),
+    "a power at zero": lambda: Droop(lambda _, p: p + p.relu() ** 1.5),
     "weight_norm": lambda: Droop(_through, net=_layer(utils.parametrizations.weight_norm)),
     "a vector of weights": lambda: Droop(
         lambda self, p: torch.stack([p, p * p, p**3], -1) @ self.w,

@@ -67,7 +67,7 @@ def run(kernels: Kernels, plan: Plan) -> Outcome:
 
 
 def passes_trial(kernels: Kernels, plan: Plan) -> bool:
-    """Whether, on a GPU, the kernels agree with plain PyTorch on a few steps of a few scenarios."""
+    """Whether the kernels agree with plain PyTorch on a few steps of a few scenarios."""
     inputs = plan.inputs()
 
     def brief(engine: Callable[[Plan], Outcome], *tensors: Tensor) -> list[Tensor]:
