@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Collection, Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import torch
