@@ -33,7 +33,7 @@ CONTROLLERS: dict[str, Callable[[], di.Controller]] = {
     "OnlineGradient": lambda: di.OnlineGradient(),
     "VirtualImpedance": lambda: di.VirtualImpedance(di.PQDroop()),
     "SafetyFilter": lambda: di.SafetyFilter(di.PQDroop()),
-    "NeuralResidual": lambda: di.NeuralResidual(di.PQDroop()),
+    "NeuralResidual": lambda: di.NeuralResidual(di.PQDroop(), hidden=(64, 64)),
 }
 
 

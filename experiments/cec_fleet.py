@@ -14,6 +14,7 @@ import importlib.util
 import math
 import sys
 import time
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -125,6 +126,7 @@ def study(models: Tensor, t_end: float) -> None:
         t_end,
         PEAK_LIMIT,
         bounds,
+        requirements=di.Requirements.only(),  # this study is of the current alone
         max_iterations=ITERATIONS,
         rtol=RTOL,
     )
@@ -163,6 +165,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 print(f"  and {len(rows) - len(shown):,} more (see --list-unusable)")
         print(f"\n{ASSUMPTIONS}\n", flush=True)
         torch.manual_seed(arguments.seed)
+        warnings.simplefilter("ignore", di.SetpointWarning)  # the targets are out of reach by design
         study(models, arguments.t_end)
     except (OSError, ValueError, csv.Error) as error:
         print(f"error: {error}", file=sys.stderr)

@@ -40,7 +40,7 @@ def tables(
         found["until_support"] = until_support(start, fields["magnitude"].detach())
     if asked.overload_time is not None:
         found["overload"] = start.new_full((len(start), 1), asked.overload_current)
-    if smooth:
+    if smooth and (asked.synchronism or asked.recovery_time or asked.overload_time):
         found["smooth"] = start.new_ones((len(start), 1))
         if asked.recovery_time is not None and asked.recovery_time <= settings.span:
             found["until_due"] = last_change(start, settings.t_end) + asked.recovery_time - start
