@@ -62,6 +62,13 @@ def test_kernels_assemble_with_their_state_in_registers(name, dtype, solver, whi
 
 
 @pytest.mark.usefixtures("compiler")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_error_control_assembles(dtype):
+    program = compiled.programs("VoltageFeedback", dtype, "dopri5")[0]
+    assert compiled.usage(program, dtype, (8, 0)).spilled_bytes == 0
+
+
+@pytest.mark.usefixtures("compiler")
 def test_no_function_brings_float64_into_a_float32_kernel():
     """But for the sine and cosine of a huge angle, which are left to CUDA's own."""
     program = Fused(lambda x, y: every_function(x, y)[2:], 2).program(("in0", "in1"))

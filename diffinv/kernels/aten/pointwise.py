@@ -8,11 +8,15 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 from diffinv.kernels.aten.nodes import Operators, UntraceableError, as_node, each, truth
 from diffinv.kernels.autodiff import sign
 from diffinv.kernels.graph import Node, apply, at_most, const, is_nan, truncated, where
 
 Rules = dict[str, Callable[..., Node]]
+
+_BOUNDS_PASS_GRADIENTS = torch.__version__ < "2.14"
 
 
 def _sum(op: str, a: Node, b: Node, alpha: Node | float = 1) -> Node:
@@ -62,9 +66,19 @@ def _clamp(x: Node, low: Node | None = None, high: Node | None = None) -> Node:
 
 
 def _exact_clamp(x: Node, low: Node | None = None, high: Node | None = None) -> Node:
-    """Below two equal bounds, PyTorch gives neither a gradient."""
+    """With PyTorch's gradient on a bound, which changed in 2.14."""
+    fixed = all(bound is None or bound.op == "const" for bound in (low, high))
+    if not _BOUNDS_PASS_GRADIENTS and fixed:
+        on_bounds = [x.equals(bound) for bound in (low, high) if bound is not None]
+        return _clamp(where(on_bounds[0] | on_bounds[-1], apply("detach", x), x), low, high)
+    if not _BOUNDS_PASS_GRADIENTS:  # a tensor shares it, as in `maximum`
+        shared = x if low is None else apply("maximum", x, low)
+        shared = shared if high is None else apply("minimum", shared, high)
+        if low is None or high is None:
+            return shared
+        return where(low < high, shared, _clamp(x, low, high))
     if low is not None and high is not None and low.op != "const":
-        low = where(low.equals(high), apply("detach", low), low)
+        low = where(low.equals(high), apply("detach", low), low)  # neither has one, if equal
     return _clamp(x, low, high)
 
 
@@ -170,8 +184,8 @@ _RULES: Rules = {
     "addcmul": lambda x, a, b, value=1: x + a * value * b,
     "addcdiv": lambda x, a, b, value=1: x + apply("div", a * value, b),
     "clamp": _exact_clamp,
-    "clamp_min": _clamp,
-    "clamp_max": lambda x, high: _clamp(x, None, high),
+    "clamp_min": _exact_clamp,
+    "clamp_max": lambda x, high: _exact_clamp(x, None, high),
     "nan_to_num": _nan_to_num,
     "hardtanh": _hardtanh,
     "relu": lambda a: where(a <= 0, 0.0, a),
@@ -230,7 +244,7 @@ _QUICK: Rules = {
     "pow": _power,
     "remainder": lambda a, b: a - b * apply("floor", a / b),
     "hypot": lambda a, b: apply("sqrt", a * a + b * b),
-    "clamp": _clamp,
+    "clamp": _clamp if _BOUNDS_PASS_GRADIENTS else _exact_clamp,
     "sin": functools.partial(apply, "sin"),
     "cos": functools.partial(apply, "cos"),
 }

@@ -101,7 +101,7 @@ class CPrinter(Printer):
         """Typed, because a bare one would drag float32 arithmetic up to float64."""
         if kind != "real":
             text = str(int(value))
-        elif math.isfinite(number := self.rounded(value)):
+        elif math.isfinite(number := self.rounded(float(value))):
             text = f"{number!r}" if self.double else f"{number:#.9g}f"
         else:
             name = "NAN" if math.isnan(number) else "INFINITY" if number > 0 else "-INFINITY"
@@ -138,7 +138,7 @@ class CPrinter(Printer):
                 return f"({self.types[node.kind]}) {args[0]}"
             case "exp2_whole":
                 whole = f"{args[0]} == {args[0]} ? (int) {args[0]} : 0"
-                return f"ldexp{self.suffix}({self.literal(1, 'real')}, {whole})"
+                return f"ldexp{self.suffix}({self.literal(1.0, 'real')}, {whole})"
         return f"{_CALLS[node.op]}{self.suffix}({', '.join(args)})"
 
     def element(self, buffer: Buffer, row: str) -> str:
