@@ -165,9 +165,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 print(f"  and {len(rows) - len(shown):,} more (see --list-unusable)")
         print(f"\n{ASSUMPTIONS}\n", flush=True)
         torch.manual_seed(arguments.seed)
-        warnings.simplefilter(
-            "ignore", di.SetpointWarning
-        )  # the targets are meant to be far
+        warnings.simplefilter("ignore", di.SetpointWarning)  # the targets are meant to be far
         study(models, arguments.t_end)
     except (OSError, ValueError, csv.Error) as error:
         print(f"error: {error}", file=sys.stderr)
