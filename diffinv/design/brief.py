@@ -154,7 +154,9 @@ class Brief:
         droop = PQDroop.from_percent(
             inverter, self.frequency_droop, self.voltage_droop, base="rating", omega_c=50.0
         )
-        return Firmware(CurrentLimiter(droop), self.period, self.delay, self.v_max_pu * inverter.E)
+        # At the usual gain, a unit of 4% droop that rests on its limit beside another hunts by 2%.
+        limiter = CurrentLimiter(droop, overload_kp=10.0)
+        return Firmware(limiter, self.period, self.delay, self.v_max_pu * inverter.E)
 
     @property
     def dt(self) -> float:

@@ -8,6 +8,8 @@ import torch
 from scipy.stats import binom
 
 import diffinv as di
+from diffinv.cli import design
+from diffinv.cli.main import parser
 from diffinv.design import search, stages
 from diffinv.design.brief import Brief
 from tests.kernels.gcc import require
@@ -42,6 +44,11 @@ def test_a_design_that_fails_says_so_everywhere(run):
     assert "The design fails" in out
     assert "worst faults, by gradient" in out.splitlines()[0]
     assert 'class="verdict failed"' in Path("design/report.html").read_text("utf-8")
+
+
+def test_the_example_settles_on_its_limit_in_an_island(run):
+    brief = design._brief(parser().parse_args(["design", "design.toml"]))
+    assert di.acceptance_tests(brief.inverter, brief.firmware(), "loss of the last machine")
 
 
 def test_the_search_finds_a_worse_peak_than_sampling_within_the_same_ranges():
