@@ -49,9 +49,13 @@ class Variable:
 
 
 class Program:
-    """Records statements. Expressions are evaluated where a statement first needs them."""
+    """Records statements. Expressions are evaluated where a statement first needs them.
 
-    def __init__(self) -> None:
+    A `crowded` program keeps far more values alive than a CPU has registers.
+    """
+
+    def __init__(self, crowded: bool = False) -> None:
+        self.crowded = crowded
         self.body: list[Statement] = []
         self.buffers: dict[str, Buffer] = {}
         self.written: set[str] = set()

@@ -26,19 +26,11 @@ def is_ordinary() -> bool:
         or _C._len_torch_dispatch_stack()
         or _C._are_functorch_transforms_active()
         or _C._is_tracing()
-        or _saves_by_hooks()
+        # A checkpoint saves by hooks, and must see the same operations when it runs again.
+        or _C._autograd._top_saved_tensors_default_hooks(True)
         or torch.autograd.forward_ad._current_level >= 0
         or torch.is_autocast_enabled("cpu")
     )
-
-
-def _saves_by_hooks() -> bool:
-    """As in a checkpoint, which must see the same operations when it runs again."""
-    try:
-        with torch.autograd.graph.disable_saved_tensors_hooks(""):
-            return False
-    except RuntimeError:
-        return True
 
 
 def modes() -> tuple[bool, bool]:

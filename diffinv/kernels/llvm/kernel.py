@@ -21,7 +21,7 @@ from diffinv.kernels.program import Program
 from diffinv.repeats.marks import Words, effect, words
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
-_OPERATIONS_WORTH_A_THREAD = 5e6  # about half a millisecond; below that, waking one gains nothing
+_OPERATIONS_WORTH_A_THREAD = 2e6  # about 0.2 ms; below that, waking one gains nothing
 _OPERATIONS_WORTH_INTERRUPTING = 5e7
 _compiling = threading.Lock()
 
@@ -44,6 +44,7 @@ class CPUKernel:
             target = target or host()
             printer = LLVMPrinter(program, dtype == torch.float64, target)
             self.program, self.dtype, self._loops = printer.program, dtype, printer.loops
+            self._adds_up = any(x.layout == "summed" for x in self.program.buffers.values())
             self.lanes, source = printer.lanes, printer.module()
             self.key = digest(target.recipe(source))
             self.load(target.object_code(source), target)
@@ -66,8 +67,7 @@ class CPUKernel:
         blocks = -(-count // self.lanes)
         work = blocks * self.lanes * operations
         worthwhile = 1 + int(work / _OPERATIONS_WORTH_A_THREAD)
-        adds_up = any(buffer.layout == "summed" for buffer in self.program.buffers.values())
-        tasks = min(blocks, MOST_PARTIAL_SUMS) if adds_up else blocks
+        tasks = min(blocks, MOST_PARTIAL_SUMS) if self._adds_up else blocks
         workers = max(1, min(torch.get_num_threads(), tasks, worthwhile))
         arguments: list[Any] = [0, 0, tasks, count]
         arguments += (integers[name] for name in self.program.integers)

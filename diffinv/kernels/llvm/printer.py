@@ -25,7 +25,8 @@ _FLUSH_DENORMALS = 0x8040  # decaying adjoints reach them, and they are slow on 
 
 class LLVMPrinter(VectorPrinter):
     def __init__(self, program: Program, double: bool, target: Target) -> None:
-        lanes = _BLOCK_BYTES // (8 if double else 4)
+        narrow = program.crowded and not program.has_arrays and target.vector_bytes == 32
+        lanes = (target.vector_bytes if narrow else _BLOCK_BYTES) // (8 if double else 4)
         self.loops = (
             BlockLoops(program, lanes, target.spare_vectors) if program.has_arrays else None
         )

@@ -32,10 +32,14 @@ class Target:
         return "windows" in self.triple
 
     @property
+    def vector_bytes(self) -> int:
+        features = self.features.split(",")
+        return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+    @property
     def spare_vectors(self) -> int:
         """How many 64-byte sums fit in the registers, beside the two factors of a product."""
-        features = self.features.split(",")
-        return 16 if "+avx512f" in features else 6 if "+avx" in features or not self.x86 else 2
+        return {64: 16, 32: 6, 16: 2}[self.vector_bytes] if self.x86 else 6
 
     @property
     def attributes(self) -> str:

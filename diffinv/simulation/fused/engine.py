@@ -109,7 +109,8 @@ class _Launch:
         }
         final = like.new_empty_strided((size, equations.states), (1, size))
         if size:
-            outputs = dict(zip(equations.sampled, _columns(series), strict=True)) | metrics
+            columns = _columns(series, len(equations.sampled))
+            outputs = dict(zip(equations.sampled, columns, strict=True)) | metrics
             outputs["final"] = final.t()
             self.kernels.forward(size, self.buffers | outputs, self.integers, {}, self.operations)
         self.buffers["status"] = metrics["status"].clone() if capacity else metrics["status"]
@@ -125,17 +126,15 @@ class _Launch:
             self.forward(capacity=windows)
         zero = self.like.new_zeros(())
         sampled = self.kernels.equations.sampled
-        shapes = (
-            [(1, 1, 2)] * 2 + [(1, 1)] * 3 + [(1, 1, len(sampled) - len(SAMPLED)), (1, 1), (), ()]
-        )
-        pairs = zip(cotangents, shapes, strict=False)
-        *series, final, peak, tracking = (zero.expand(s) if g is None else g for g, s in pairs)
+        *series, final, peak, tracking = cotangents[:_DIFFERENTIABLE]
+        columns = _columns(series, len(sampled))
+        seeds = dict(zip(sampled, columns, strict=True)) | {"peak_load": peak, "tracking": tracking}
+        seeds["final"] = None if final is None else final.t()
         gradients = {
             name: zero.new_zeros(x.numel() if name in self.weights else (*x.shape[:-1], self.size))
             for name, x in wanted.items()
         }
-        named = dict(zip(sampled, _columns(series), strict=True)) | gradients
-        named |= {"final": final.t(), "peak_load": peak, "tracking": tracking}
+        named = {name: zero if g is None else g for name, g in seeds.items()} | gradients
         window = self.integers["window"]
         self.kernels.backward(frozenset(wanted))(
             self.size,
@@ -150,9 +149,15 @@ class _Launch:
         }
 
 
-def _columns(series: list[Tensor]) -> list[Tensor]:
-    """An `Outcome`'s samples as the (samples, scenarios) views that kernels index."""
-    return [y for x in series for y in (x.permute(2, 1, 0).unbind() if x.dim() == 3 else [x.t()])]
+def _columns(series: Sequence[Tensor | None], count: int) -> list[Any]:
+    """An `Outcome`'s samples as the (samples, scenarios) views that kernels index, or None."""
+    columns: list[Any] = []
+    for x, width in zip(series, (2, 2, 1, 1, 1, count - len(SAMPLED)), strict=True):
+        if x is None or not width:
+            columns += [None] * width
+        else:
+            columns += x.permute(2, 1, 0).unbind() if x.dim() == 3 else [x.t()]
+    return columns
 
 
 class _Simulation(torch.autograd.Function):

@@ -45,18 +45,41 @@ class March:
         self.iteration = k.variable(0, "index")
         with k.loop():
             for function in self._cruisers():
-                self._cruise(function)
-            k.continue_while(self.stepper.active() & (self.iteration.get() < k.integer("window")))
-            after_step(self._any_step(), self.iteration.get())
-            self.iteration.add(1)
+                if stepper.adaptive:
+                    with k.loop():
+                        self._advance(function)
+                else:
+                    self._cruise(function)
+            self._advance()
+
+    def _advance(self, lean: Function | None = None) -> None:
+        k = self.program
+        k.continue_while(self.stepper.active() & (self.iteration.get() < k.integer("window")))
+        self.after_step(self._any_step(lean), self.iteration.get())
+        self.iteration.add(1)
 
     def _cruisers(self) -> list[Function]:
         at, update = self.stepper.equations.at, self.stepper.equations.update
-        if self.stepper.adaptive or at.size >= _LARGEST_CRUISER or at.work > at.size:
+        if at.size >= _LARGEST_CRUISER or at.work > at.size:
             return []
         if update is not None:
-            return [at] if update.work < _LARGEST_CRUISING_UPDATE else []
-        return [function for function in (assuming_small_angles(at), at) if function is not None]
+            return [at] * (update.work < _LARGEST_CRUISING_UPDATE and not self.stepper.adaptive)
+        small = assuming_small_angles(at)
+        return ([] if small is None else [small]) + [at] * (not self.stepper.adaptive)
+
+    def _step_by(
+        self, function: Function, now: dict[str, Node], share: Node | None, first: Vector | None
+    ) -> tuple[Step, Node, Node]:
+        """A step; whether an angle is too wide for `function` at its start; and whether later."""
+        wide: list[Node] = []
+
+        def at(state: Vector, elapsed: Node) -> dict[str, Node]:
+            values = function(self.stepper.arguments(state, elapsed))
+            wide.append(values.get("wide", const(False, "bool")))
+            return values
+
+        step = self.stepper.step(now, share, first, at)
+        return step, wide[0], functools.reduce(operator.or_, wide[1:])
 
     def _begin(
         self, before: dict[str, Node], active: Node
@@ -88,13 +111,6 @@ class March:
         until = where(
             self.carry["fraction"].get() > 0, 0, at_most(self.stepper.closes[0], sample - 1)
         )
-        wide: list[Node] = []  # the first is of the start, whose rates are known already
-
-        def at(state: Vector, elapsed: Node) -> dict[str, Node]:
-            values = function(self.stepper.arguments(state, elapsed))
-            wide.append(values.get("wide", const(False, "bool")))
-            return values
-
         with k.loop():
             before = {name: variable.get() for name, variable in self.carry.items()}
             before["fraction"] = const(0)
@@ -102,11 +118,8 @@ class March:
             now, first, stiffness = self._begin(before, active)
             split = (stiffness * self.dt > 1) | (now["step"] >= now.get("tick_whole", until))
             k.leave_if(active & ((now["step"] >= until) | split))
-            step = self.stepper.step(now, None, first, at)
-            irregular = functools.reduce(
-                operator.or_, wide[1:], ~self._sound(step) | self.eventful(step)
-            )
-            k.leave_if(active & irregular)
+            step, _, wide = self._step_by(function, now, None, first)
+            k.leave_if(active & (wide | ~self._sound(step) | self.eventful(step)))
             rises = self._take(step, before, now, active, active, step.end["load"])
             self._hand_on(step, const(True, "bool"))
             never = const(False, "bool")
@@ -133,8 +146,9 @@ class March:
         self.carry["peak"].set(where(rises, load, now["peak"]))
         return rises
 
-    def _any_step(self) -> Move:
-        carry, active = self.carry, self.stepper.active()
+    def _any_step(self, lean: Function | None) -> Move:
+        """With `lean` equations, an adaptive step leaves the loop instead if it is not routine."""
+        k, carry, active = self.program, self.carry, self.stepper.active()
         before = {name: variable.get() for name, variable in carry.items()}
         now, first, stiffness = self._begin(before, active)
         remaining = self.stepper.remaining(now)
@@ -143,11 +157,21 @@ class March:
                 now["proposal"] > 0, at_most(now["proposal"], self.longest), self.longest / 8
             )
             share = where(remaining <= 1.01 * length, 1.0, length / remaining)
-            step = self.stepper.step(now, share, first)
-            accepted, stuck = self._control(step, now, length, active)
+            step, starts_wide, wide = self._step_by(
+                lean or self.stepper.equations.at, now, share, first
+            )
+            if lean:
+                sampled = now["row"] * self.stepper.count("stride") <= step.whole
+                k.leave_if(active & (starts_wide | sampled | step.closes))
+            accepted, stuck, proposal = self._control(step, now, length)
             # A trial that blows up is tried again shorter, until it can shrink no further.
             diverged = ~self._sound(step) & (accepted | stuck)
-            top, load = self._crest(step, now["peak"], active & accepted)
+            crests = active & accepted & self._may_crest(step, now["peak"])
+            if lean:
+                k.leave_if(crests | (active & (wide | (accepted & self.eventful(step)))))
+            carry["proposal"].set(where(active, proposal, now["proposal"]))
+            carry["attempts"].set(now["attempts"] + active.to("int"))
+            top, load = (const(1), step.end["load"]) if lean else self._crest(step, crests)
         else:
             share = const(1)
             if "stiffness" in self.stepper.equations.at.outputs:
@@ -166,22 +190,20 @@ class March:
         carry["done"].set(where(taken, step.closes, now["done"]))
         carry["status"].set(where(active, failure, now["status"]))
         self._hand_on(step, accepted)
-        finished = step.closes & (self.stepper.index.get() + 1).equals(
-            self.program.integer("segments")
-        )
-        return Move(step, before, moved, where(moved, share, 0.0), top, rises, finished, False)
+        finished = step.closes & (self.stepper.index.get() + 1).equals(k.integer("segments"))
+        return Move(step, before, moved, where(moved, share, 0.0), top, rises, finished, bool(lean))
 
-    def _crest(self, step: Step, peak: Node, taken: Node) -> tuple[Node, Node]:
-        """The share of an adaptive step at which its current is largest, and the load there.
-
-        It is looked for only if the step's hull reaches beyond both its end and the peak so far.
-        """
-        k, stepper = self.program, self.stepper
-        top, load = k.variable(1.0), k.variable(step.end["load"])
+    def _may_crest(self, step: Step, peak: Node) -> Node:
+        """Whether an adaptive step's hull reaches beyond both its end and the peak so far."""
         enough = at_least(step.end["load"], peak) * (1 + _CREST_TOLERANCE * self.rtol)
         corners = zip(*map(hull, step.dense[:2]), strict=True)
-        loads = (stepper.at([*x, *step.state[2:]], step.elapsed)["load"] for x in corners)
-        inside = taken & functools.reduce(operator.or_, (x > enough for x in loads))
+        loads = (self.stepper.at([*x, *step.state[2:]], step.elapsed)["load"] for x in corners)
+        return functools.reduce(operator.or_, (x > enough for x in loads))
+
+    def _crest(self, step: Step, inside: Node) -> tuple[Node, Node]:
+        """The share of the step at which its current is largest, and the load there."""
+        k, stepper = self.program, self.stepper
+        top, load = k.variable(1.0), k.variable(step.end["load"])
         with k.if_any(inside):
             share = crest(*step.dense[:2])
             found = stepper.within(step.dense, share, step.h, step.elapsed)["load"]
@@ -189,10 +211,8 @@ class March:
             load.set(where(inside, found, step.end["load"]))
         return top.get(), load.get()
 
-    def _control(
-        self, step: Step, now: dict[str, Node], length: Node, active: Node
-    ) -> tuple[Node, Node]:
-        """Propose the next step. Returns whether this one passes, and whether to give up."""
+    def _control(self, step: Step, now: dict[str, Node], length: Node) -> tuple[Node, Node, Node]:
+        """Whether this step passes, whether to give up, and the length proposed for the next."""
         sizes = [step.end[f"size.{i}"] for i in range(len(self.stepper.states))]
         sizes.append(TRACKING_SIZE + abs(step.state[-1]))
         errors = combination(step.stages, self.stepper.rule.errors, [step.h] * len(sizes))
@@ -204,7 +224,5 @@ class March:
         proposal = 0.9 * step.span * rough_power(bounded, -1 / 5)
         # A step cut short by the segment's end says nothing against the length proposed.
         proposal = where(accepted & (step.span < 0.99 * length), length, proposal)
-        self.carry["proposal"].set(where(active, proposal, now["proposal"]))
-        self.carry["attempts"].set(now["attempts"] + active.to("int"))
         exhausted = now["attempts"] >= self.stepper.count("max_steps")
-        return accepted, exhausted | ~(proposal > _SHORTEST * self.longest)
+        return accepted, exhausted | ~(proposal > _SHORTEST * self.longest), proposal

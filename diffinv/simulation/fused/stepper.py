@@ -60,13 +60,13 @@ class Move(NamedTuple):
     crest: Node  # the share of the step at which its current is largest
     rises: Node  # that current is the peak so far
     finished: Node  # the run ends with this step
-    routine: bool  # a whole step of dt, with no sample due and nothing to tally
+    routine: bool  # no sample is due, and there is nothing to tally
 
 
 class Stepper:
     def __init__(self, equations: Equations, rule: Rule, dtype: torch.dtype) -> None:
         self.equations, self.rule, self.adaptive = equations, rule, bool(rule.errors)
-        self.program = k = Program()
+        self.program = k = Program(crowded=self.adaptive or equations.update is not None)
         self.dtype = dtype
         self.states = [f"state.{i}" for i in range(equations.states)]
         self.dt = k.load("dt")

@@ -27,7 +27,11 @@ class Watch:
         self.gap.set(where(fresh, pace.FIRST_GAP, self.gap.get()))
 
     def is_due(self, step: Step) -> Node:
-        return step.whole >= self.due.get() if self.states else const(False, "bool")
+        """Before that step is taken."""
+        if not self.states:
+            return const(False, "bool")
+        steps = self._steps() + 1 if self.stepper.adaptive else step.whole
+        return self.wanted & (steps >= self.due.get())
 
     def after_step(self, move: Move) -> None:
         if not self.states:
