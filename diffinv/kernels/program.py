@@ -146,6 +146,10 @@ class Program:
         """Repeat until `continue_while` or `leave_if` ends it."""
         return self.nested("loop")
 
+    def shortcut(self) -> contextlib.AbstractContextManager[None]:
+        """A loop that only gets through some of the later work sooner. It may be left out."""
+        return self.nested("shortcut")
+
     @contextlib.contextmanager
     def range(
         self, start: Node | int, stop: Node | int | None = None, step: int = 1

@@ -166,6 +166,9 @@ class CPrinter(Printer):
         with self.braced("for (;;)"):
             self.block(body)
 
+    def shortcut(self, body: list[Statement]) -> None:
+        """Left out: on CUDA a second copy of the work spills registers."""
+
     @contextlib.contextmanager
     def counting(self, start: str, stop: str, step: int) -> Iterator[str]:
         i, test = self.fresh(), "<" if step > 0 else ">"

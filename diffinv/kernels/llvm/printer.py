@@ -197,6 +197,8 @@ class LLVMPrinter(VectorPrinter):
         self.exits.pop()
         self.lines += [f"br label %{top}", f"{end}:"]
 
+    shortcut = loop
+
     @contextlib.contextmanager
     def counting(self, start: str, stop: str, step: int | str) -> Iterator[str]:
         slot, top, end = self.fresh(), self.fresh(), self.fresh()

@@ -46,7 +46,7 @@ class March:
         with k.loop():
             for function in self._cruisers():
                 if stepper.adaptive:
-                    with k.loop():
+                    with k.shortcut():
                         self._advance(function)
                 else:
                     self._cruise(function)

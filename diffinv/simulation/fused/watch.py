@@ -30,8 +30,9 @@ class Watch:
         """Before that step is taken."""
         if not self.states:
             return const(False, "bool")
-        steps = self._steps() + 1 if self.stepper.adaptive else step.whole
-        return self.wanted & (steps >= self.due.get())
+        if self.stepper.adaptive:
+            return self.wanted & (self._steps() + 1 >= self.due.get())
+        return step.whole >= self.due.get()
 
     def after_step(self, move: Move) -> None:
         if not self.states:
