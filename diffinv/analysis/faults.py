@@ -111,6 +111,13 @@ class Faults:
         return f"Faults({len(self):,}, mode={self.mode!r})"
 
 
+def joined(first: Faults, second: Faults) -> Faults:
+    """Of two batches that share their data sheet."""
+    drawn = {name: (getattr(first, name), getattr(second, name)) for name in _DRAWN}
+    both = {k: np.concatenate(x) if k == "kind" else torch.cat(x) for k, x in drawn.items()}
+    return dataclasses.replace(first, **both)  # type: ignore[arg-type]
+
+
 def random_faults(
     count: int,
     *,

@@ -133,9 +133,9 @@ class Brief:
         }
 
     def faults(self, count: int, stream: int) -> Faults:
-        """Each of the two streams has faults of its own."""
+        """Each of the three streams has faults of its own."""
         figures: dict[str, Any] = self.spans | self.datasheet
-        return random_faults(count, seed=2 * self.seed + stream, **figures)
+        return random_faults(count, seed=3 * self.seed + stream, **figures)
 
     def corners(self) -> Faults:
         """Full power on the weakest grid and on the strongest."""

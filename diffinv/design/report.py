@@ -12,7 +12,7 @@ from diffinv import plot
 from diffinv.analysis.acceptance.result import NOTICE
 from diffinv.analysis.faults import Faults
 from diffinv.controllers.base import gains
-from diffinv.design.stages import BOUNDS, CONFIDENCE, TRAINING_FAULTS, Design, Scored
+from diffinv.design.stages import BOUNDS, CONFIDENCE, Design, Scored
 from diffinv.export.export import Exported
 from diffinv.files.storage import to_json
 from diffinv.plot.style import COLOURS, axis, finish
@@ -66,7 +66,7 @@ def page(design: Design, exported: Exported, record: dict[str, Any]) -> str:
         html.tag(
             "p",
             f"Droop of {brief.frequency_droop:g}% and {brief.voltage_droop:g}% under the current "
-            f"limiter, at {1e-3 / brief.period:g} kHz, tuned on {TRAINING_FAULTS} faults. "
+            f"limiter, at {1e-3 / brief.period:g} kHz, tuned on {len(design.training)} faults. "
             f"{design.tuned.message} {exported.path.name} keeps {exported.state_bytes:,} bytes of "
             f"state, and a step takes at most {sums}.",
         ),

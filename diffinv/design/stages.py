@@ -14,7 +14,7 @@ from torch import Tensor
 
 from diffinv.analysis.acceptance.result import Acceptance
 from diffinv.analysis.acceptance.suite import acceptance_tests
-from diffinv.analysis.faults import Faults
+from diffinv.analysis.faults import Faults, joined
 from diffinv.analysis.ride_through import RideThrough, ride_through
 from diffinv.controllers.firmware import Firmware
 from diffinv.design import search
@@ -25,8 +25,7 @@ from diffinv.tuning.result import Tuned
 from diffinv.tuning.tune import tune
 
 CONFIDENCE = 0.95
-TRAINING_FAULTS = 128
-_ITERATIONS, _CHUNK = 12, 1024
+_TRAINING_FAULTS, _ITERATIONS, _CHUNK = 128, 12, 1024
 # The droops are specifications. The limiter keeps to what also works on networks.
 BOUNDS = {
     "omega_c": (15.0, 300.0),
@@ -67,6 +66,7 @@ class Scored(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Design:
     brief: Brief
+    training: Faults
     tuned: Tuned
     firmware: Firmware
     drawn: Scored
@@ -114,15 +114,12 @@ class Design:
 
 
 def design(brief: Brief, bar: Bar) -> Design:
-    with bar("1/5 Compiling and tuning", _ITERATIONS) as progress:
-        tuned = _tuned(brief, progress)
-    firmware = tuned.controller.requires_grad_(False)
-    assert isinstance(firmware, Firmware)
-    with bar("2/5 Scoring on unseen faults", brief.count) as progress:
-        drawn = _scored(brief, firmware, brief.faults(brief.count, 1), progress)
-    with bar("3/5 Searching for worse ones", search.STEPS) as progress:
-        found = search.worst_faults(brief, firmware, drawn.faults, drawn.room, progress)
-        searched = _scored(brief, firmware, found, lambda _: None)
+    training = _training_faults(brief)
+    tuned, firmware, drawn, searched = _round(brief, brief.firmware(), training, 1, bar)
+    if tuned.feasible and searched.failures:
+        # The search started from faults that were drawn, so the second score needs new ones.
+        training = joined(training, searched.faults[~searched.verdict.passed])
+        tuned, firmware, drawn, searched = _round(brief, firmware, training, 2, bar)
     options: dict[str, Any] = {"requirements": brief.requirements, "dt": brief.dt}
     with bar("4/5 Riding through IEEE 1547's events", None), torch.no_grad():
         corners = brief.corners()
@@ -130,24 +127,43 @@ def design(brief: Brief, bar: Bar) -> Design:
     with bar("5/5 Running the acceptance tests", None):
         options |= {"max_power_pu": brief.max_power_pu, "frequency_droop": brief.frequency_droop}
         accepted = acceptance_tests(brief.inverter, firmware, **options)
-    return Design(brief, tuned, firmware, drawn, searched, ridden, accepted)
+    return Design(brief, training, tuned, firmware, drawn, searched, ridden, accepted)
 
 
 def _loss(run: Trajectory) -> Tensor:
     return run.peak_current + run.tracking_error
 
 
-def _tuned(brief: Brief, progress: Callable[[int], None]) -> Tuned:
-    faults = brief.faults(TRAINING_FAULTS, 0)
+def _training_faults(brief: Brief) -> Faults:
+    faults = brief.faults(_TRAINING_FAULTS, 0)
     # Limits hold only where they are tuned, so half of the faults lie on the corners.
-    corners, index = brief.corners(), torch.arange(TRAINING_FAULTS)
+    corners, index = brief.corners(), torch.arange(_TRAINING_FAULTS)
     moved = {
         name: torch.where(index % 4 < 2, getattr(corners, name)[index % 2], getattr(faults, name))
         for name in ("scr", "x_over_r", "power_pu")
     }
-    faults = dataclasses.replace(faults, **moved)  # type: ignore[arg-type]
+    return dataclasses.replace(faults, **moved)  # type: ignore[arg-type]
+
+
+def _round(
+    brief: Brief, start: Firmware, training: Faults, number: int, bar: Bar
+) -> tuple[Tuned, Firmware, Scored, Scored]:
+    """Tune, score on unseen faults, and search for worse ones."""
+    title = "Compiling and tuning" if number == 1 else "Tuning again, with those that failed"
+    with bar(f"1/5 {title}", _ITERATIONS) as progress:
+        tuned = _tuned(brief, start, training, progress)
+    firmware = tuned.controller.requires_grad_(False)
+    assert isinstance(firmware, Firmware)
+    with bar("2/5 Scoring on unseen faults", brief.count) as progress:
+        drawn = _scored(brief, firmware, brief.faults(brief.count, number), progress)
+    with bar("3/5 Searching for worse ones", search.STEPS) as progress:
+        found = search.worst_faults(brief, firmware, drawn.faults, drawn.room, progress)
+    return tuned, firmware, drawn, _scored(brief, firmware, found, lambda _: None)
+
+
+def _tuned(brief: Brief, start: Firmware, faults: Faults, progress: Callable[[int], None]) -> Tuned:
     return tune(
-        *(faults.inverter, brief.firmware(), faults.step, brief.t_end),
+        *(faults.inverter, start, faults.step, brief.t_end),
         bounds=BOUNDS,
         requirements=brief.requirements,
         loss=_loss,

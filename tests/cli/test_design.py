@@ -1,6 +1,8 @@
 import ctypes
+import re
 import subprocess
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -39,11 +41,16 @@ def test_a_sound_design_passes_and_writes_its_three_files(run):
     assert ctypes.CDLL("./c.so").diffinv_step
 
 
-def test_a_design_that_fails_says_so_everywhere(run):
+def test_a_design_that_fails_is_tuned_once_more_and_then_says_so_everywhere(run, monkeypatch):
+    monkeypatch.setattr(stages, "_scored", scored := mock.Mock(wraps=stages._scored))
     out = run(f"{QUICK} --require peak_current=1.1", 1)
     assert "The design fails" in out
     assert "worst faults, by gradient" in out.splitlines()[0]
-    assert 'class="verdict failed"' in Path("design/report.html").read_text("utf-8")
+    page = Path("design/report.html").read_text("utf-8")
+    assert 'class="verdict failed"' in page
+    assert int(re.search(r"tuned on (\d+) faults", page)[1]) > 128
+    first, _, second, _ = (call.args[2] for call in scored.call_args_list)
+    assert not torch.isin(first.scr, second.scr).any()
 
 
 def test_the_example_settles_on_its_limit_in_an_island(run):
