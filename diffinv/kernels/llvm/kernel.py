@@ -21,7 +21,7 @@ from diffinv.kernels.program import Program
 from diffinv.repeats.marks import Words, effect, words
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
-_OPERATIONS_WORTH_A_THREAD = 2e6  # about 0.2 ms; below that, waking one gains nothing
+_OPERATIONS_WORTH_A_THREAD = 5e6  # about half a millisecond; below that, waking one gains nothing
 _OPERATIONS_WORTH_INTERRUPTING = 5e7
 _compiling = threading.Lock()
 

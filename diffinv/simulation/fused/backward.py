@@ -29,6 +29,7 @@ class _Adjoint:
     def __init__(self, stepper: Stepper, wanted: frozenset[str]) -> None:
         self.stepper, self.k, self.wanted = stepper, stepper.program, wanted
         k = self.k
+        k.crowded |= stepper.equations.update is not None
         self.ok = k.load("status", kind="int").equals(0)
         self.tracking, self.peak = k.load("d.tracking"), k.variable(k.load("d.peak_load"))
         self.timed = "fraction" in wanted

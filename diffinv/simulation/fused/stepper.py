@@ -66,7 +66,7 @@ class Move(NamedTuple):
 class Stepper:
     def __init__(self, equations: Equations, rule: Rule, dtype: torch.dtype) -> None:
         self.equations, self.rule, self.adaptive = equations, rule, bool(rule.errors)
-        self.program = k = Program(crowded=self.adaptive or equations.update is not None)
+        self.program = k = Program(crowded=self.adaptive)
         self.dtype = dtype
         self.states = [f"state.{i}" for i in range(equations.states)]
         self.dt = k.load("dt")
