@@ -41,7 +41,9 @@ def _reduce(x: Node, period: float, tail: float, double: bool) -> tuple[Node, No
     """x = turns·period + rest, with the period in two parts so that the rest stays exact."""
     head = period if double else float(np.float32(period))
     coarse = 1.5 * 2.0 ** (52 if double else 23)  # adding it rounds to a whole number
-    turns = x * (1 / period) + coarse - coarse
+    turns = x * (1 / period)
+    # Constants are folded in float64, where float32's `coarse` would round nothing.
+    turns = apply("round", turns) if x.op == "const" else turns + coarse - coarse
     return turns, x - turns * head - turns * (period - head + tail)
 
 

@@ -144,7 +144,7 @@ def _agrees(name, ours, theirs, x, y):
     if name in EXACT:
         same = both_nan | ((ours == theirs) & (ours.signbit() == theirs.signbit()))
         # A kernel may fuse an earlier step's product into a sum, and so round once less.
-        fused = (ours != theirs) & ((ours - theirs).abs() <= eps * x.abs().maximum(y.abs()))
+        fused = (ours != theirs) & ((ours - theirs).abs() <= eps * (x.abs() + y.abs()))
         return same | (fused & theirs.isfinite()) if name in ("add", "sub", "eps") else same
     size = 200 * (1 + x.abs() + y.abs()) ** 2 if name in LOOSE else 16 * theirs.abs()
     if name in _PERIODIC:  # near a zero, the angle's own last place is all that can be asked

@@ -30,6 +30,15 @@ def test_random_programs(seed, back_end):
     assert programs.faults(steps, inputs, back_end) == []
 
 
+@both_back_ends
+@both_dtypes
+@pytest.mark.parametrize("pair", [(1, 2), (2, 1)])
+def test_each_operator_on_numbers_known_when_tracing(pair, dtype, back_end):
+    one_and_two = [("power 0", 0, 0), ("add", 1, 1)]
+    steps = one_and_two + [(name, *pair) for name in CASES]
+    assert programs.faults(steps, [torch.ones(3, dtype=dtype)], back_end) == []
+
+
 def test_a_wrong_rule_is_found():
     with mock.patch.dict(aten.OPERATORS, {"relu": aten.OPERATORS["leaky_relu"]}):
         found = programs.faults(*programs.each_on_every_pair(["relu"], torch.float64), "llvm")
