@@ -63,9 +63,11 @@ class March:
         if at.size >= _LARGEST_CRUISER or at.work > at.size:
             return []
         if update is not None:
-            return [at] * (update.work < _LARGEST_CRUISING_UPDATE and not self.stepper.adaptive)
+            cheap = update.work < _LARGEST_CRUISING_UPDATE
+            return [at] if cheap and not self.stepper.adaptive else []
         small = assuming_small_angles(at)
-        return ([] if small is None else [small]) + [at] * (not self.stepper.adaptive)
+        functions = (small,) if self.stepper.adaptive else (small, at)
+        return [function for function in functions if function is not None]
 
     def _step_by(
         self, function: Function, now: dict[str, Node], share: Node | None, first: Vector | None
